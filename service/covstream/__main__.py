@@ -1,0 +1,6 @@
+"""`python -m covstream`."""
+
+from covstream.cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

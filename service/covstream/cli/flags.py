@@ -1,0 +1,36 @@
+"""The flags that stand for settings."""
+
+import argparse
+from typing import Any
+
+from covstream.settings import PREFIX, Settings, load_settings
+
+_HELP = {
+    "bootstrap_servers": "Kafka brokers, as host:port",
+    "application_id": "consumer group, and prefix of the topics",
+    "features": "names such as temp,dewp, or a count",
+    "input_topics": "comma-separated topics of observations",
+    "output_topic": "topic of snapshots",
+    "input_format": "json or f64",
+    "alpha": "miscoverage of the bounds",
+    "bounds": "blocks, calibrated or off",
+    "calibration_file": "a table from `covstream calibrate`",
+    "window": "length of the event-time window, such as 15m",
+    "http_port": "port of /metrics, /healthz and /readyz",
+}
+CLUSTER = ("bootstrap_servers", "application_id")
+STATISTICS = ("alpha", "bounds", "calibration_file", "window")
+
+
+def add_setting_flags(parser: argparse.ArgumentParser, *names: str) -> None:
+    """Add a flag for each named setting."""
+    for name in names:
+        parser.add_argument(
+            f"--{name.replace('_', '-')}", help=f"{_HELP[name]} [{PREFIX}{name.upper()}]"
+        )
+
+
+def settings_from(args: argparse.Namespace, **overrides: Any) -> Settings:
+    """The environment's settings, under the flags, under `overrides`."""
+    flags = {name: getattr(args, name, None) for name in _HELP}
+    return load_settings(**flags | overrides)

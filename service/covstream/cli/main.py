@@ -1,0 +1,62 @@
+"""The `covstream` command: picks a subcommand and turns a user's mistake into one line."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from covstream import __version__
+from covstream.errors import CovstreamError
+
+# Each command is a module here with `configure(parser)` and `run(args) -> int`. Only the chosen
+# one is imported, so that `watch` does not load Numba.
+COMMANDS = {
+    "run": "run the worker",
+    "demo": "run a broker, a worker, a feed and a live view",
+    "broker": "run a single-node Apache Kafka on loopback",
+    "send": "produce a file's rows to the input topic",
+    "compute": "print a file's snapshots, with no broker",
+    "watch": "show the output topic live",
+    "calibrate": "build a conformal calibration table from past data",
+    "reset": "forget one stream",
+    "dead-letters": "list dead letters, or send them again",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise CovstreamError(f"{message} (see {self.prog} --help)")
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="covstream", description="Streaming covariance on Apache Kafka.")
+    parser.add_argument("--version", action="version", version=f"covstream {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if argv and argv[0] == name:
+            module = importlib.import_module(f"covstream.cli.{name.replace('-', '_')}")
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    return parser.parse_args(argv)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    try:
+        args = _parse(sys.argv[1:] if argv is None else argv)
+        code: int = args.run(args)
+        sys.stdout.flush()
+    except CovstreamError as error:
+        line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(error))
+        print(f"covstream: {line}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`; keep the exit-time flush quiet too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return code

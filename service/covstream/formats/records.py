@@ -1,0 +1,107 @@
+"""Records as the steps see them, free of any Kafka client type."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Headers = Sequence[tuple[str, bytes | None]]
+
+CONTENT_TYPE = "content-type"
+JSON = "application/json"
+F64 = "application/vnd.covstream.f64"
+SUMMARY = "application/vnd.covstream.summary+json"
+
+MAX_KEY_BYTES = 1024
+MAX_MAGNITUDE = 1e140
+MAX_CHUNK_BYTES = 900_000
+"""The most that one delta, checkpoint or dead-letter record holds: under Kafka's default limit."""
+NO_TIME = -(2**52)
+"""Stands for an unknown time; it is earlier than every real one."""
+
+
+class Reason(StrEnum):
+    """Why a record was dead-lettered: its `reason` header, and the metric's label."""
+
+    UNPARSEABLE = "unparseable"
+    WRONG_LENGTH = "wrong_length"
+    NO_FEATURES = "no_features"
+    NO_STREAM_ID = "no_stream_id"
+    NOT_A_NUMBER = "not_a_number"
+    OUT_OF_RANGE = "out_of_range"
+    BAD_TIME = "bad_time"
+    FUTURE_TIME = "future_time"
+    BAD_SUMMARY = "bad_summary"
+    FRAMED = "framed"
+    TOO_LARGE = "too_large"
+    TOO_DEEP = "too_deep"
+    TOO_MANY_STREAMS = "too_many_streams"
+
+
+class Rejection(NamedTuple):
+    """Record `position` of a batch cannot be used."""
+
+    position: int
+    reason: Reason
+    detail: str
+
+
+class Outgoing(NamedTuple):
+    """A record to produce. Partition -1 leaves it to the partitioner; timestamp 0 is now."""
+
+    topic: str
+    key: bytes | None
+    value: bytes | None
+    partition: int = -1
+    headers: Headers | None = None
+    timestamp: int = 0
+
+
+@dataclass(slots=True)
+class Batch:
+    """Input records, column by column. Timestamps are epoch ms, negative where there is none."""
+
+    keys: list[bytes | None]
+    values: list[bytes | None]
+    timestamps: NDArray[np.int64]
+    headers: list[Headers | None]
+
+
+class SiteSummary(NamedTuple):
+    """A summary computed elsewhere, packed as `covstream.stats.summary` lays it out."""
+
+    key: bytes
+    packed: NDArray[np.float64]
+    event_time: int
+    timestamp: int
+
+
+@dataclass(slots=True)
+class Decoded:
+    """What a batch holds, in record order.
+
+    Rows come in runs: run i is the next `counts[i]` (at least 1) rows of `rows`, all of stream
+    `keys[i]`, with one event time and one record timestamp. A missing feature is NaN; every other
+    value is within MAX_MAGNITUDE. A rejected record adds nothing but its rejection.
+    """
+
+    keys: list[bytes]
+    counts: NDArray[np.int64]
+    event_times: NDArray[np.int64]
+    timestamps: NDArray[np.int64]
+    rows: NDArray[np.float64]
+    summaries: list[SiteSummary]
+    rejections: list[Rejection]
+    tombstones: int
+
+
+def stream_name(key: bytes) -> str:
+    r"""A key as snapshots name it.
+
+    >>> stream_name(b"EWR"), stream_name(b"\xff1")
+    ('EWR', '\\xff1')
+    """
+    return key.decode("utf-8", "backslashreplace")

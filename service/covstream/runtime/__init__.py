@@ -1,0 +1,1 @@
+"""The Kafka runtime: clients, topics, transactions, recovery and the worker loop."""

@@ -1,0 +1,143 @@
+"""Builds Kafka clients from the settings, and explains why a cluster cannot be reached."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient, ClusterMetadata
+
+from covstream.errors import CovstreamError
+from covstream.formats.records import MAX_CHUNK_BYTES, Outgoing
+from covstream.settings import KAFKA_PREFIX, PREFIX, Settings
+
+log = logging.getLogger(__name__)
+_library_log = logging.getLogger("covstream.librdkafka")
+_library_log.addHandler(logging.NullHandler())
+_Client = TypeVar("_Client")
+
+_RESERVED = {
+    **dict.fromkeys(
+        ["bootstrap.servers", "metadata.broker.list"], f"set {PREFIX}BOOTSTRAP_SERVERS instead"
+    ),
+    "group.id": f"set {PREFIX}APPLICATION_ID instead",
+    **dict.fromkeys(
+        [
+            "acks",
+            "allow.auto.create.topics",
+            "auto.commit.enable",
+            "auto.offset.reset",
+            "delivery.report.only.error",
+            "enable.auto.commit",
+            "enable.auto.offset.store",
+            "enable.idempotence",
+            "enable.partition.eof",
+            "isolation.level",
+            "partition.assignment.strategy",
+            "partitioner",
+            "request.required.acks",
+            "transactional.id",
+        ],
+        "counting each row exactly once depends on it",
+    ),
+}
+_COMMON = {"client.id": "covstream", "reconnect.backoff.max.ms": 1000, "socket.nagle.disable": True}
+_CONSUMER = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "isolation.level": "read_committed",
+    "auto.offset.reset": "error",
+    "fetch.queue.backoff.ms": 10,
+    "fetch.wait.max.ms": 100,
+}
+_PRODUCER = {
+    "enable.idempotence": True,
+    "partitioner": "murmur2_random",
+    "batch.size": MAX_CHUNK_BYTES,
+    "message.max.bytes": 64 << 20,
+    "allow.auto.create.topics": False,
+}
+
+
+def _build(
+    kind: Callable[[dict[str, Any]], _Client], settings: Settings, defaults: dict[str, Any]
+) -> _Client:
+    own = {name: value.get_secret_value() for name, value in settings.kafka.items()}
+    for name in own:
+        if reason := _RESERVED.get(name.removeprefix("topic.")):
+            raise CovstreamError(f"{_variable(name)} cannot be set: {reason}")
+    fixed = {"bootstrap.servers": settings.bootstrap_servers, "logger": _library_log}
+    try:
+        return kind(_COMMON | defaults | own | fixed)
+    except KafkaException as error:
+        text = error.args[0].str()
+        named = [_variable(name) for name in own if name in text] or [f"{KAFKA_PREFIX}*"]
+        raise CovstreamError(f"{', '.join(named)}: {text}") from None
+
+
+def _variable(name: str) -> str:
+    return KAFKA_PREFIX + name.upper().replace(".", "_")
+
+
+def consumer(settings: Settings, defaults: dict[str, Any] | None = None) -> Consumer:
+    """A `read_committed` consumer that commits nothing by itself.
+
+    It joins no group unless it subscribes. `COVSTREAM_KAFKA_*` goes on top of `defaults`.
+    """
+    group = {"group.id": f"{settings.application_id}.reader"}
+    return _build(Consumer, settings, _CONSUMER | group | (defaults or {}))
+
+
+def producer(settings: Settings, defaults: dict[str, Any] | None = None) -> Producer:
+    """An idempotent producer that partitions as Java's does."""
+    return _build(Producer, settings, _PRODUCER | (defaults or {}))
+
+
+def produce(client: Producer, record: Outgoing) -> None:
+    """Queue one record. Blocks, serving delivery reports, while the client's queue is full."""
+    topic, key, value, partition, headers, timestamp = record
+    extra: dict[str, Any] = {"headers": list(headers)} if headers else {}
+    while True:
+        try:
+            client.produce(topic, value, key, partition, timestamp=timestamp, **extra)
+        except BufferError:
+            client.poll(0.05)
+        else:
+            return
+
+
+def connect(
+    settings: Settings, timeout: float = 10, cancelled: Callable[[], bool] = lambda: False
+) -> tuple[AdminClient, ClusterMetadata]:
+    """Wait for the cluster, and return an admin client with the topics that it can see.
+
+    Raises CovstreamError, naming the address and the last cause, when `timeout` seconds pass or
+    the cluster refuses the credentials; InterruptedError once `cancelled()` is true.
+    """
+    problems: list[KafkaError] = []
+    admin = _build(AdminClient, settings, {"error_cb": problems.append})
+    started = time.monotonic()
+    warn_at = started + 2
+    while not cancelled():
+        try:
+            return admin, admin.list_topics(timeout=1)
+        except KafkaException as error:
+            admin.poll(0)
+            causes = [p for p in problems if p.code() != KafkaError._ALL_BROKERS_DOWN]
+            cause = causes[-1] if causes else error.args[0]
+        where = f"Kafka at {settings.bootstrap_servers} ({PREFIX}BOOTSTRAP_SERVERS)"
+        if cause.code() == KafkaError._AUTHENTICATION:
+            raise CovstreamError(
+                f"{where} refused the login; check {KAFKA_PREFIX}SASL_*: {cause.str()}"
+            )
+        if cause.code() == KafkaError._SSL:
+            raise CovstreamError(
+                f"TLS to {where} failed; check {KAFKA_PREFIX}SSL_CA_LOCATION: {cause.str()}"
+            )
+        if time.monotonic() - started >= timeout:
+            raise CovstreamError(f"cannot reach {where}: {cause.str()}")
+        if time.monotonic() >= warn_at:
+            log.warning("waiting for %s: %s", where, cause.str())
+            warn_at += 10
+    raise InterruptedError

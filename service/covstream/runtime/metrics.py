@@ -1,0 +1,98 @@
+"""The catalogue of metrics. docs/metrics.md and the dashboard are checked against it."""
+
+import platform
+from collections.abc import Iterator
+
+import confluent_kafka
+import numpy as np
+from numpy.typing import NDArray
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
+
+from covstream import __version__
+from covstream.formats.records import Reason
+
+STAGES = ("poll", "accumulate", "merge", "publish", "checkpoint", "commit")
+_LATENCY_EDGES = np.array(
+    [0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.75, 1, 1.25, 1.5, 2, 3, 5, 10, 30, 60, 300]
+)
+
+
+class LatencyHistogram(Collector):
+    """A histogram that takes many records at once, as spans of time."""
+
+    def __init__(self) -> None:
+        self._totals = np.zeros(len(_LATENCY_EDGES) + 2)  # the buckets, +Inf and the sum
+
+    def observe(
+        self, least: NDArray[np.float64], most: NDArray[np.float64], counts: NDArray[np.float64]
+    ) -> None:
+        """Count `counts[i]` latencies, spread evenly from `least[i]` to `most[i]` seconds."""
+        least, most = np.maximum(least, 0), np.maximum(most, 0)
+        below = (_LATENCY_EDGES[:, None] - least) / np.maximum(most - least, 1e-9)
+        buckets = np.rint(below.clip(0, 1) * counts).sum(axis=1)
+        total = ((least + most) / 2 * counts).sum()
+        self._totals = self._totals + np.append(buckets, [counts.sum(), total])
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        *buckets, total = self._totals.tolist()
+        edges = [*map(str, _LATENCY_EDGES.tolist()), "+Inf"]
+        yield HistogramMetricFamily(
+            "covstream_end_to_end_latency_seconds",
+            "From an input record's timestamp to the commit of the first snapshot that has it.",
+            buckets=list(zip(edges, buckets, strict=True)),
+            sum_value=total,
+        )
+
+
+class Metrics:
+    """One worker's metrics, in a registry of their own."""
+
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def counter(name: str, meaning: str, *labels: str) -> Counter:
+            return Counter(name, meaning, labels, namespace="covstream", registry=registry)
+
+        def gauge(name: str, meaning: str, *labels: str) -> Gauge:
+            return Gauge(name, meaning, labels, namespace="covstream", registry=registry)
+
+        self.rows = counter("rows", "Input rows committed, skipped ones included.")
+        self.input_bytes = counter("input_bytes", "Bytes of input values committed.")
+        self.skipped_rows = counter("skipped_rows", "Rows skipped for a missing feature.")
+        self.tombstones = counter("tombstones", "Input records with a null value.")
+        self.dead_letters = counter("dead_letters", "Records dead-lettered.", "reason")
+        self.input_gaps = counter("input_gaps", "Times that lost input was passed over.")
+        self.snapshots = counter("snapshots", "Snapshots committed.")
+        self.drift_flags = counter("drift_flags", "Closed panes with drift_p_value <= 0.05.")
+        self.delta_bytes = counter("delta_bytes", "Bytes of deltas committed.")
+        self.checkpoint_bytes = counter("checkpoint_bytes", "Bytes of checkpoints committed.")
+        self.stage_seconds = counter("stage_seconds", "Time spent in each stage.", "stage")
+        self.commits = counter("commits", "Transactions committed.")
+        self.aborts = counter("aborts", "Transactions aborted.")
+        self.rebalances = counter("rebalances", "Changes to this worker's partitions.")
+        self.latency = LatencyHistogram()
+        registry.register(self.latency)
+
+        self.lag = gauge("lag_records", "Offsets not yet read.", "topic", "partition")
+        self.unpublished_age = gauge(
+            "unpublished_age_seconds", "How long the stalest changed stream has waited."
+        )
+        self.streams = gauge("streams", "Streams in memory.")
+        self.max_streams = gauge("max_streams", "The limit on streams in memory.")
+        self.state_bytes = gauge("state_bytes", "Memory that the streams' state takes.")
+        self.checkpoint_age = gauge(
+            "checkpoint_age_seconds", "Age of the oldest change that no checkpoint covers."
+        )
+        self.restoring = gauge("restoring_partitions", "Partitions that are being restored.")
+        self.restore_seconds = gauge("restore_seconds", "Duration of the latest restore.")
+        gauge("build_info", "Always 1.", "version", "python", "librdkafka").labels(
+            __version__, platform.python_version(), confluent_kafka.libversion()[0]
+        ).set(1)
+
+        for reason in Reason:
+            self.dead_letters.labels(reason.value)
+        for stage in STAGES:
+            self.stage_seconds.labels(stage)

@@ -1,0 +1,26 @@
+"""Things a test needs from outside: it skips without them, or fails when CI=true."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def lacking(reason):
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
+
+
+def shared_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        lacking(f"needs the public data set {name} in ../shared/data")
+    return path
+
+
+def tool(name, remedy):
+    return shutil.which(name) or lacking(f"needs {name}: {remedy}")
