@@ -105,3 +105,7 @@ def stream_name(key: bytes) -> str:
     ('EWR', '\\xff1')
     """
     return key.decode("utf-8", "backslashreplace")
+
+
+class TryLater(Exception):
+    """A batch cannot be decoded just now, through no fault of its own."""
