@@ -1,0 +1,95 @@
+"""A child process that cannot outlive its parent."""
+
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+# Its input ends only when the parent has gone, however that came about.
+_WATCHDOG = "import os, sys; sys.stdin.read(); os.kill(int(sys.argv[1]), 9)"
+
+
+class Child:
+    """Runs `command` with its output appended to `log`.
+
+    It has a session of its own, so Ctrl-C reaches only the parent, which picks the order in which
+    its children stop.
+    """
+
+    def __init__(
+        self, command: Sequence[str], log: Path, environment: Mapping[str, str] | None = None
+    ) -> None:
+        self._log = log
+        with log.open("ab") as output:
+            self._log_start = output.tell()
+            self._process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env=environment,
+                start_new_session=True,
+            )
+            self.pid = self._process.pid
+            self._watchdog = subprocess.Popen(
+                [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(self.pid)],
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    def wait(self) -> int:
+        """Block until the process ends, and return its exit code."""
+        return self._process.wait()
+
+    def output(self) -> str:
+        """All that the process has written."""
+        with self._log.open("rb") as log:
+            log.seek(self._log_start)
+            return log.read().decode(errors="replace")
+
+    def print_tail(self) -> None:
+        """Show the last of the output on standard error."""
+        print(*self.output().splitlines()[-20:], sep="\n", file=sys.stderr)
+
+    def stop(self, grace: float = 30) -> None:
+        """SIGTERM, then SIGKILL after `grace` seconds or an interrupt. Blocks until it has gone."""
+        try:
+            self._process.terminate()
+            self._process.wait(grace)
+        except subprocess.TimeoutExpired:
+            pass
+        finally:
+            self.kill()
+
+    def kill(self) -> None:
+        """SIGKILL. Blocks until it has gone."""
+        self._process.kill()
+        self._watchdog.kill()
+        self._watchdog.__exit__(None, None, None)
+        self._process.wait()
+
+
+@contextmanager
+def until_interrupted() -> Iterator[None]:
+    """Leave the block quietly, through its clean-up, on Ctrl-C, SIGTERM or a closed terminal."""
+    names = [name for name in signal.Signals if name.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+    before = {
+        name: signal.signal(name, signal.default_int_handler)
+        for name in names
+        if name.name != "SIGHUP" or signal.getsignal(name) != signal.SIG_IGN  # As under nohup.
+    }
+    try:
+        yield
+    except KeyboardInterrupt:
+        pass
+    finally:
+        for name, handler in before.items():
+            signal.signal(name, handler)
