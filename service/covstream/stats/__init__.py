@@ -1,1 +1,27 @@
-"""The statistics. Nothing here knows of Kafka, JSON or settings."""
+"""The statistics, usable on their own. Nothing here knows of Kafka, JSON or settings.
+
+The names in `__all__` are public. Importing them compiles nothing; the first update does.
+"""
+
+from covstream.stats.applications import (
+    mahalanobis,
+    pooled_covariance,
+    principal_components,
+    sandwich_covariance,
+)
+from covstream.stats.calibration import Calibration, calibrate
+from covstream.stats.estimators import CGL, CancellationWarning, Estimator, Gram, Welford
+
+__all__ = [
+    "CGL",
+    "Calibration",
+    "CancellationWarning",
+    "Estimator",
+    "Gram",
+    "Welford",
+    "calibrate",
+    "mahalanobis",
+    "pooled_covariance",
+    "principal_components",
+    "sandwich_covariance",
+]

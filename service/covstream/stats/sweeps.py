@@ -1,0 +1,36 @@
+"""The loops that take the library's estimators over an array of rows."""
+
+from covstream.stats.jit import Floats, kernel
+from covstream.stats.summary import add_row, add_rows, copy_values, merge
+
+
+@kernel
+def add_each_row(summary: Floats, rows: Floats, gap: Floats) -> None:
+    """Welford's update for every row."""
+    for i in range(len(rows)):
+        add_row(summary, rows[i], gap)
+
+
+@kernel
+def add_to_tree(
+    levels: Floats, rows: Floats, block_size: int, work: tuple[Floats, Floats, Floats]
+) -> None:
+    """Add rows to a balanced merge tree, which is kept like the digits of a binary counter.
+
+    `levels[0]` summarises the unfinished block; `levels[i]` is empty or holds 2**(i-1) blocks.
+    There must be enough levels.
+    """
+    block = levels[0]
+    start = 0
+    while start < len(rows):
+        stop = min(len(rows), start + block_size - int(block[0]))
+        add_rows(block, rows[start:stop], work)
+        start = stop
+        if block[0] == block_size:
+            level = 1
+            while levels[level, 0] > 0:
+                merge(block, levels[level], work[2])
+                levels[level].fill(0.0)
+                level += 1
+            copy_values(levels[level], block)
+            block.fill(0.0)
