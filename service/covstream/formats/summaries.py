@@ -7,11 +7,11 @@ import msgspec
 import numpy as np
 
 from covstream.errors import CovstreamError
+from covstream.formats.records import CONTENT_TYPE, SUMMARY
 from covstream.stats.estimators import LARGEST_VALUE, Estimator, Gram, centre_gram
 from covstream.stats.jit import Floats
 from covstream.stats.summary import pack, unpack
 
-CONTENT_TYPE = "application/vnd.covstream.summary+json"
 MOST_ROWS = 10**12
 _LARGEST = LARGEST_VALUE * (1 + 1e-9)  # a mean of the largest values may round up
 _ROUNDING = 1e-8  # allowed in a comoment, as a share of sigma_k sigma_l
@@ -59,7 +59,7 @@ def summary_record(estimator: Estimator) -> SummaryRecord:
         parse_summary(value, estimator.p)
     except ValueError as error:
         raise CovstreamError(f"this summary cannot be sent: {error}") from None
-    return {"value": value, "headers": [("content-type", CONTENT_TYPE.encode())]}
+    return {"value": value, "headers": [(CONTENT_TYPE, SUMMARY.encode())]}
 
 
 def parse_summary(value: bytes, p: int) -> Floats:
