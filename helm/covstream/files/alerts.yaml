@@ -1,0 +1,106 @@
+# Each alert has a remedy in docs/operations.md. The chart narrows the job selector to its release.
+groups:
+  - name: covstream
+    rules:
+      - alert: CovstreamDown
+        expr: absent(covstream_build_info{job="covstream"})
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No worker answers, so nothing is published.
+      - alert: CovstreamWorkerDown
+        expr: up{job="covstream"} == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A worker does not answer.
+      - alert: CovstreamRestarting
+        expr: changes(process_start_time_seconds{job="covstream"}[30m]) >= 3
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A worker has restarted three times in half an hour.
+      - alert: CovstreamStalled
+        expr: >-
+          sum without (topic, partition) (covstream_lag_records{job="covstream"}) > 1000
+          and rate(covstream_commits_total{job="covstream"}[5m]) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A worker has records to read and commits nothing.
+      - alert: CovstreamFallingBehind
+        expr: >-
+          sum by (namespace, job, topic) (covstream_lag_records{job="covstream"}) > 10000
+          and sum by (namespace, job, topic) (covstream_lag_records{job="covstream"})
+          > sum by (namespace, job, topic) (covstream_lag_records{job="covstream"} offset 10m)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The lag on {{ $labels.topic }} is large and growing.
+      - alert: CovstreamSlow
+        expr: >-
+          histogram_quantile(0.99, sum by (namespace, job, le)
+          (rate(covstream_end_to_end_latency_seconds_bucket{job="covstream"}[5m]))) > 30
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: More than 1% of the input takes over 30 s to reach a snapshot.
+      - alert: CovstreamSnapshotsStale
+        expr: covstream_unpublished_age_seconds{job="covstream"} > 120
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A changed stream has waited over two minutes for its snapshot.
+      - alert: CovstreamDeadLetters
+        expr: >-
+          sum by (namespace, job, reason)
+          (rate(covstream_dead_letters_total{job="covstream"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Records keep being dead-lettered as {{ $labels.reason }}.
+      - alert: CovstreamRowsSkipped
+        expr: >-
+          sum by (namespace, job) (rate(covstream_skipped_rows_total{job="covstream"}[5m]))
+          / sum by (namespace, job) (rate(covstream_rows_total{job="covstream"}[5m])) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Most rows lack a feature and are skipped.
+      - alert: CovstreamInputLost
+        # Not increase(): a gap is often found at start, before the first scrape.
+        expr: covstream_input_gaps_total{job="covstream"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Input was deleted before it was read, and the worker went on without it.
+      - alert: CovstreamNearStreamLimit
+        expr: covstream_streams{job="covstream"} / covstream_max_streams{job="covstream"} > 0.9
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A worker holds over 90% of the streams that it may.
+      - alert: CovstreamCheckpointOverdue
+        expr: covstream_checkpoint_age_seconds{job="covstream"} > 1800
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A change has gone half an hour without a checkpoint.
+      - alert: CovstreamRestoreSlow
+        expr: covstream_restoring_partitions{job="covstream"} > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A worker has been restoring for 15 minutes.
+      - alert: CovstreamAborting
+        expr: increase(covstream_aborts_total{job="covstream"}[10m]) > 10
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A worker keeps aborting transactions.
+      - alert: CovstreamRebalancing
+        expr: increase(covstream_rebalances_total{job="covstream"}[10m]) > 10
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Partitions have kept moving between workers for half an hour.

@@ -1,0 +1,157 @@
+# Names such as [temp, dewp], or a count. The worker does not start without them.
+features: ""
+
+kafka:
+  bootstrapServers: kafka:9092
+  tls:
+    enabled: false
+    # An existing Secret with the brokers' CA, in PEM. Without one, public CAs are trusted.
+    caSecret: ""
+    caKey: ca.crt
+    # An existing Secret with a client certificate and key, for mutual TLS.
+    clientSecret: ""
+    certificateKey: tls.crt
+    privateKeyKey: tls.key
+  sasl:
+    # PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512. Empty for no SASL.
+    mechanism: ""
+    # An existing Secret with the credentials.
+    secret: ""
+    usernameKey: username
+    passwordKey: password
+    # For a Secret that holds only the password.
+    username: ""
+  # Other librdkafka properties, such as `client.rack: a`. Pass secret ones through extraEnv.
+  properties: {}
+
+# The worker's settings in camelCase: `streamTtl: 7d` sets COVSTREAM_STREAM_TTL.
+# One that is absent or empty keeps the worker's default.
+settings:
+  # The consumer group and the prefix of the topics. Empty for the release's name.
+  applicationId: ""
+  # Also publish the covariance of the latest 90s, 15m, 1h, 7d...
+  window: ""
+  # Per worker. This many streams of 16 features, with a window, fit the memory limit below.
+  maxStreams: 15000
+  httpPort: 9464
+
+# A table from `covstream calibrate`. Giving one selects calibrated bounds.
+calibration:
+  # The table itself: --set-file calibration.table=FILE
+  table: ""
+  # Or an existing ConfigMap that holds it under `key`.
+  configMap: ""
+  key: table.json
+
+image:
+  # Build the Dockerfile and push it to a registry of yours.
+  repository: covstream
+  # Empty for the chart's appVersion. A digest wins over the tag.
+  tag: ""
+  digest: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# Ignored under autoscaling. Workers beyond the partition count stand by.
+replicas: 2
+strategy:
+  type: RollingUpdate
+  rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+# A worker needs up to about 25 s to commit, checkpoint and leave its groups.
+terminationGracePeriodSeconds: 60
+
+# A worker has one busy thread, and the Kafka client's beside it. A CPU limit only adds latency.
+resources:
+  requests: {cpu: 1, memory: 2Gi}
+  limits: {memory: 2Gi}
+
+# Start-up and liveness ask /healthz, which follows the loop and stays up while Kafka is down.
+# Readiness asks /readyz, so a roll waits until each new worker has restored its streams.
+probes:
+  startup: {periodSeconds: 2, timeoutSeconds: 5, failureThreshold: 150}
+  liveness: {periodSeconds: 10, timeoutSeconds: 5, failureThreshold: 6}
+  readiness: {periodSeconds: 5, timeoutSeconds: 5, failureThreshold: 3}
+
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 10001
+  runAsGroup: 10001
+  fsGroup: 10001
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+
+serviceAccount:
+  create: true
+  name: ""
+  annotations: {}
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+# The chart adds the labelSelector where it is absent.
+topologySpreadConstraints:
+  - {topologyKey: kubernetes.io/hostname, maxSkew: 1, whenUnsatisfiable: ScheduleAnyway}
+  - {topologyKey: topology.kubernetes.io/zone, maxSkew: 1, whenUnsatisfiable: ScheduleAnyway}
+
+autoscaling:
+  # keda scales on consumer lag, hpa on CPU. Empty for neither.
+  mode: ""
+  minReplicas: 2
+  # No use beyond the partition count.
+  maxReplicas: 6
+  # Each step moves state between workers, so shrink slowly.
+  behavior:
+    scaleDown:
+      stabilizationWindowSeconds: 600
+      policies: [{type: Pods, value: 1, periodSeconds: 300}]
+  hpa:
+    cpuUtilization: 80
+  keda:
+    # Unread offsets per worker. Transaction markers leave a few on each partition even at rest.
+    inputLag: 100000
+    deltaLag: 2000
+
+serviceMonitor:
+  enabled: false
+  interval: 15s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+  # Names of alerts to leave out.
+  without: []
+# A ConfigMap for Grafana's dashboard sidecar. One release per Grafana is enough.
+dashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+  annotations: {}
+
+networkPolicy:
+  enabled: false
+  # Who may reach the HTTP port. By default, the pods of this namespace.
+  ingressFrom:
+    - podSelector: {}
+  # Allowed besides DNS. It must cover every broker's advertised port, and any schema registry.
+  egress:
+    - ports: [{port: 9092}, {port: 9093}]
+
+nameOverride: ""
+fullnameOverride: ""
+commonLabels: {}
+podLabels: {}
+podAnnotations: {}
+serviceAnnotations: {}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}
+extraEnv: []
+extraEnvFrom: []
+extraVolumes: []
+extraVolumeMounts: []
+initContainers: []
+extraContainers: []

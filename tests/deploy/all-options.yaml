@@ -1,0 +1,72 @@
+# On top of values-production.yaml, this turns on every option but the HPA.
+features: 2
+kafka:
+  tls: {caKey: root.pem, clientSecret: client, certificateKey: user.crt, privateKeyKey: user.key}
+  sasl: {username: worker, passwordKey: secret}
+  properties: {client.rack: a, fetch.max.bytes: 10000000, socket.keepalive.enable: true}
+settings:
+  applicationId: risk
+  inputTopics: [trades, quotes]
+  outputTopic: covariances
+  deadLetterTopic: refused
+  inputFormat: f64
+  keyField: book
+  timeField: /meta/time
+  schemaRegistryUrl: http://registry:8081
+  maxRecordBytes: 2000000
+  alpha: 0.1
+  window: 15m
+  futureAllowance: 1m
+  commitIntervalMs: 50
+  snapshotIntervalMs: 0
+  checkpointIntervalMs: 60000
+  maxStreams: 1000000
+  streamTtl: 7d
+  onInputGap: continue
+  manageTopics: false
+  startupTimeout: 5m
+  httpHost: 127.0.0.1
+  httpPort: 8080
+  logLevel: DEBUG
+calibration: {table: '{"calibration_table": 1}', key: risk.json}
+image:
+  repository: team/covstream
+  digest: sha256:0000000000000000000000000000000000000000000000000000000000000000
+  pullPolicy: Always
+imagePullSecrets: [{name: pull}]
+strategy: {type: Recreate}
+terminationGracePeriodSeconds: 90
+probes: {startup: {initialDelaySeconds: 1}}
+serviceAccount: {name: risk, annotations: {team: risk}}
+podDisruptionBudget: {maxUnavailable: 25%}
+topologySpreadConstraints:
+  - topologyKey: rack
+    maxSkew: 2
+    whenUnsatisfiable: DoNotSchedule
+    labelSelector: {matchLabels: {team: risk}}
+serviceMonitor: {interval: 1m, labels: {release: prometheus}}
+prometheusRule: {labels: {release: prometheus}, without: [CovstreamSlow]}
+dashboard: {annotations: {grafana_folder: Risk}}
+nameOverride: cov
+fullnameOverride: risk-cov
+commonLabels: {team: risk}
+podLabels: {tier: "1"}
+podAnnotations: {owner: risk}
+serviceAnnotations: {owner: risk}
+priorityClassName: high
+nodeSelector: {pool: compute}
+tolerations: [{key: compute, operator: Exists}]
+affinity:
+  nodeAffinity:
+    requiredDuringSchedulingIgnoredDuringExecution:
+      nodeSelectorTerms: [{matchExpressions: [{key: pool, operator: Exists}]}]
+extraEnv: [{name: OMP_NUM_THREADS, value: "2"}]
+extraEnvFrom: [{secretRef: {name: more}}]
+extraVolumes: [{name: more, configMap: {name: more}}]
+extraVolumeMounts: [{name: more, mountPath: /etc/more, readOnly: true}]
+initContainers:
+  - name: before
+    image: before:1
+    securityContext: &restricted {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+extraContainers:
+  - {name: beside, image: "beside:1", securityContext: *restricted}
