@@ -1,5 +1,9 @@
 """Real Apache Kafka for the tests, started by the code behind `covstream broker`."""
 
+from contextlib import suppress
+
+import psutil
+
 from covstream.local.broker import KAFKA, LocalBroker
 from covstream.local.java import Unavailable, class_path, find_java
 from tests.support.needs import lacking
@@ -17,3 +21,13 @@ def new_broker(**kwargs):
     """An unstarted LocalBroker."""
     java_command(KAFKA)
     return LocalBroker(**kwargs)
+
+
+def still_running(processes):
+    """Those of these psutil processes that have not ended."""
+    alive = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                alive.append(process)
+    return alive

@@ -3,9 +3,9 @@
 import argparse
 import sys
 
+from covstream.cli.interrupts import until_interrupted
 from covstream.errors import CovstreamError
 from covstream.local.broker import KAFKA_VERSION, LocalBroker
-from covstream.local.child import until_interrupted
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -37,9 +37,6 @@ _PROPERTIES = {
     "share.coordinator.state.topic.min.isr": 1,
     "group.initial.rebalance.delay.ms": 0,
     "log.cleaner.dedupe.buffer.size": 16 << 20,
-    # After a crash the controller refuses the node until its old session has run out.
-    "broker.heartbeat.interval.ms": 500,
-    "broker.session.timeout.ms": 6000,
 }
 
 
@@ -182,7 +179,7 @@ class LocalBroker:
             class_path(KAFKA),
             *arguments,
         ]
-        self._child = Child(command, self.log_file)
+        self._child = Child(command, self.log_file, scratch=self._scratch)
         return self._child
 
     def _fail(self, child: Child, what: str) -> NoReturn:

@@ -1,27 +1,40 @@
 """A child process that cannot outlive its parent."""
 
-import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 # Its input ends only when the parent has gone, however that came about.
-_WATCHDOG = "import os, sys; sys.stdin.read(); os.kill(int(sys.argv[1]), 9)"
+_WATCHDOG = """
+import os, shutil, sys, time
+sys.stdin.read()
+try:
+    os.kill(int(sys.argv[1]), 9)
+finally:
+    time.sleep(0.5)  # Let a last write land before the folder goes.
+    for scratch in sys.argv[2:]:
+        shutil.rmtree(scratch, ignore_errors=True)
+"""
 
 
 class Child:
     """Runs `command` with its output appended to `log`.
 
     It has a session of its own, so Ctrl-C reaches only the parent, which picks the order in which
-    its children stop.
+    its children stop. If the parent dies, the child is killed and the folder `scratch` deleted.
     """
 
     def __init__(
-        self, command: Sequence[str], log: Path, environment: Mapping[str, str] | None = None
+        self,
+        command: Sequence[str],
+        log: Path,
+        environment: Mapping[str, str] | None = None,
+        *,
+        scratch: Path | None = None,
     ) -> None:
         self._log = log
+        leftovers = [str(scratch)] if scratch else []
         with log.open("ab") as output:
             self._log_start = output.tell()
             self._process = subprocess.Popen(
@@ -34,7 +47,7 @@ class Child:
             )
             self.pid = self._process.pid
             self._watchdog = subprocess.Popen(
-                [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(self.pid)],
+                [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(self.pid), *leftovers],
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
@@ -75,21 +88,3 @@ class Child:
         self._watchdog.kill()
         self._watchdog.__exit__(None, None, None)
         self._process.wait()
-
-
-@contextmanager
-def until_interrupted() -> Iterator[None]:
-    """Leave the block quietly, through its clean-up, on Ctrl-C, SIGTERM or a closed terminal."""
-    names = [name for name in signal.Signals if name.name in ("SIGINT", "SIGTERM", "SIGHUP")]
-    before = {
-        name: signal.signal(name, signal.default_int_handler)
-        for name in names
-        if name.name != "SIGHUP" or signal.getsignal(name) != signal.SIG_IGN  # As under nohup.
-    }
-    try:
-        yield
-    except KeyboardInterrupt:
-        pass
-    finally:
-        for name, handler in before.items():
-            signal.signal(name, handler)
