@@ -87,7 +87,8 @@ def _struct(fields: list[tuple[Path, Any, Any]]) -> tuple[Any, list[str]]:
     by_name: dict[str, list[int]] = {}
     for i, (path, _, _) in enumerate(fields):
         by_name.setdefault(path[0], []).append(i)
-    members, attributes = [], [""] * len(fields)
+    members: list[tuple[str, Any, Any]] = []
+    attributes = [""] * len(fields)
     for name, group in by_name.items():
         member = f"f{len(members)}"
         below = [(fields[i][0][1:], *fields[i][1:]) for i in group]

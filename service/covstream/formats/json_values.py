@@ -61,6 +61,23 @@ def look_up(document: Any, path: Path) -> Any:
     return document
 
 
+def as_object(paths: Sequence[Path], values: Sequence[Any]) -> dict[str, Any]:
+    """An object with each value at its path; where paths clash, the later one wins.
+
+    >>> as_object([("a",), ("b", "c")], [1, 2])
+    {'a': 1, 'b': {'c': 2}}
+    """
+    document: dict[str, Any] = {}
+    for path, value in zip(paths, values, strict=True):
+        inner = document
+        for step in path[:-1]:
+            if not isinstance(inner.get(step), dict):
+                inner[step] = {}
+            inner = inner[step]
+        inner[path[-1]] = value
+    return document
+
+
 def leaves(document: dict[Any, Any], above: str = "") -> Iterator[tuple[str, Any]]:
     """An object's fields, named as features are.
 

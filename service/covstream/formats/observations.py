@@ -91,7 +91,7 @@ def _sized(items: list[bytes | None]) -> tuple[list[bytes], Ints]:
 
 
 def _where(mask: Any) -> list[int]:
-    return cast(list[int], np.flatnonzero(mask).tolist())
+    return np.flatnonzero(mask).tolist()
 
 
 class Decoder:
