@@ -4,10 +4,12 @@ import json
 import random
 import shutil
 import socket
+import sys
 import tempfile
 import time
 import weakref
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NoReturn, Self
 
@@ -84,6 +86,7 @@ class LocalBroker:
         self.data_dir = Path(data_dir or self._scratch).absolute()
         self.log_file = self.data_dir / "kafka.log"
         self._child: Child | None = None
+        self._claim = ExitStack()
 
     def __enter__(self) -> Self:
         return self.start()
@@ -105,9 +108,10 @@ class LocalBroker:
             raise CovstreamError(
                 f"cannot listen on {self.address}: {error.strerror}; choose another --port"
             )
-        topics = self._prepare_data_dir()
-        config = self._write_config(topics)
+        self.kill()
         try:
+            topics = self._claim_data_dir()
+            config = self._write_config(topics)
             if not (topics / "meta.properties").exists():
                 arguments = ["format", "-t", _CLUSTER_ID, "-c", config, *self._format_args]
                 tool = self._launch(_TOOL_JVM, "kafka.tools.StorageTool", *arguments)
@@ -133,19 +137,31 @@ class LocalBroker:
         """Shut Kafka down cleanly, keeping its data."""
         if self._child:
             self._child.stop()
+        self._claim.close()
 
     def kill(self) -> None:
         """Crash Kafka with SIGKILL, keeping its data."""
         if self._child:
             self._child.kill()
+        self._claim.close()
 
-    def _prepare_data_dir(self) -> Path:
+    def _claim_data_dir(self) -> Path:
         topics = self.data_dir / "kafka-data"
         if "," in str(topics):  # Kafka would take it for a list of folders.
             raise CovstreamError(f"Kafka cannot use a path with a comma: {self.data_dir}")
         try:
             topics.mkdir(parents=True, exist_ok=True)
-            self.log_file.touch()
+            # Kafka takes its own lock too late: a second server would by then have written to the
+            # metadata log, and so crashed the first.
+            lock = self._claim.enter_context(self.log_file.open("ab"))
+            if sys.platform != "win32":
+                import fcntl
+
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise CovstreamError(
+                f"another broker is using {self.data_dir}; stop it or choose another --data-dir"
+            ) from None
         except OSError as error:
             raise CovstreamError(
                 f"cannot keep data in {self.data_dir}: {error.strerror}; choose another --data-dir"
@@ -166,7 +182,6 @@ class LocalBroker:
         return str(config)
 
     def _launch(self, options: Sequence[str], *arguments: str) -> Child:
-        self.kill()
         command = [
             find_java(),
             *options,
@@ -183,10 +198,6 @@ class LocalBroker:
         return self._child
 
     def _fail(self, child: Child, what: str) -> NoReturn:
-        if "Failed to acquire lock" in child.output():
-            raise CovstreamError(
-                f"another broker is using {self.data_dir}; stop it or choose another --data-dir"
-            )
         child.print_tail()
         raise CovstreamError(f"Kafka {what}; the end of its log is above")
 

@@ -60,7 +60,9 @@ class Child:
 
     def wait(self) -> int:
         """Block until the process ends, and return its exit code."""
-        return self._process.wait()
+        code = self._process.wait()
+        self.kill()  # The watchdog must not outlive the process id that it knows.
+        return code
 
     def output(self) -> str:
         """All that the process has written."""
