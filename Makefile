@@ -19,6 +19,9 @@ format: $(READY)
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
 
+study: $(READY)
+	$(BIN)/python -m tests.study $(ARGS)
+
 clean:
 	rm -rf .venv .tools dist
 

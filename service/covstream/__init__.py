@@ -1,7 +1,7 @@
 """Streaming covariance with conformal bounds on Apache Kafka.
 
-The public modules are `covstream.stats` (the statistics, with no Kafka) and `covstream.client`
-(subscribing). Everything else is internal.
+The public modules are `covstream.stats` (the statistics, with no Kafka), `covstream.exchange`
+(summary records and calibration tables) and `covstream.client` (subscribing). The rest is internal.
 """
 
 from importlib.metadata import version

@@ -116,6 +116,7 @@ class Settings(BaseSettings):
 
     manage_topics: bool = True
     partitions: int = Field(6, ge=1, le=1024)
+    delta_partitions: int | None = Field(None, ge=1, le=1024)
     replication_factor: int | None = Field(None, ge=1)
     startup_timeout: Duration = 60_000
 

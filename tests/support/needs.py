@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -23,4 +24,5 @@ def shared_data(name):
 
 
 def tool(name, remedy):
-    return shutil.which(name) or lacking(f"needs {name}: {remedy}")
+    folders = [str(ROOT / ".tools"), str(Path(sys.executable).parent), *os.get_exec_path()]
+    return shutil.which(name, path=os.pathsep.join(folders)) or lacking(f"needs {name}: {remedy}")

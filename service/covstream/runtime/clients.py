@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 _library_log = logging.getLogger("covstream.librdkafka")
 _library_log.addHandler(logging.NullHandler())
 _Client = TypeVar("_Client")
+_Result = TypeVar("_Result")
+_PATIENCE_SECONDS = 30
 
 _RESERVED = {
     **dict.fromkeys(
@@ -105,6 +107,44 @@ def produce(client: Producer, record: Outgoing) -> None:
             client.poll(0.05)
         else:
             return
+
+
+def deliver(settings: Settings, record: Outgoing) -> None:
+    """Produce one record, outside any transaction, and wait for it. Raises KafkaException."""
+    errors: list[KafkaError | None] = []
+    tuning = {"message.timeout.ms": 20_000, "on_delivery": lambda error, _: errors.append(error)}
+    client = producer(settings, tuning)
+    produce(client, record)
+    client.flush()
+    if errors[0]:
+        raise_if_denied(errors[0], f"writing to topic {record.topic}")
+        raise KafkaException(errors[0])
+
+
+def raise_if_denied(error: KafkaError, action: str) -> None:
+    """Raise CovstreamError if the error is for want of an ACL."""
+    if error.name().endswith("AUTHORIZATION_FAILED"):
+        raise CovstreamError(
+            f"{action} was denied: {error.str()}; grant the ACLs in docs/operations.md"
+        )
+
+
+def patiently(settings: Settings, requests: Callable[[], _Result]) -> _Result:
+    """Repeat requests that fail, as they do while a topic is new or a leader is moving.
+
+    Raises CovstreamError, naming the cluster, if they go on failing.
+    """
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        try:
+            return requests()
+        except KafkaException as failure:
+            raise_if_denied(failure.args[0], "a request")
+            if time.monotonic() > deadline:
+                raise CovstreamError(
+                    f"Kafka at {settings.bootstrap_servers} keeps failing: {failure.args[0].str()}"
+                ) from None
+        time.sleep(0.1)
 
 
 def connect(

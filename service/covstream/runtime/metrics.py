@@ -1,7 +1,9 @@
 """The catalogue of metrics. docs/metrics.md and the dashboard are checked against it."""
 
 import platform
+import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import confluent_kafka
 import numpy as np
@@ -12,6 +14,7 @@ from prometheus_client.registry import Collector
 
 from covstream import __version__
 from covstream.formats.records import Reason
+from covstream.steps.output import Output
 
 STAGES = ("poll", "accumulate", "merge", "publish", "checkpoint", "commit")
 _LATENCY_EDGES = np.array(
@@ -94,5 +97,31 @@ class Metrics:
 
         for reason in Reason:
             self.dead_letters.labels(reason.value)
-        for stage in STAGES:
-            self.stage_seconds.labels(stage)
+        self._stages = {stage: self.stage_seconds.labels(stage) for stage in STAGES}
+        self._lagging: set[tuple[str, int]] = set()
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Add the time of a block of code to a stage."""
+        started = time.perf_counter()
+        yield
+        self._stages[name].inc(time.perf_counter() - started)
+
+    def count(self, output: Output) -> None:
+        """Count a step's output, which has just been committed."""
+        for name, amount in output.counts.items():
+            getattr(self, name).inc(amount)
+        for reason, amount in output.dead_letters.items():
+            self.dead_letters.labels(reason).inc(amount)
+        if output.waits:
+            oldest, newest, rows = np.concatenate(output.waits, axis=1)
+            now = time.time()
+            self.latency.observe(now - newest / 1000, now - oldest / 1000, rows)
+
+    def set_lags(self, lags: dict[tuple[str, int], int]) -> None:
+        """Show the lag of these partitions, and of no others."""
+        for place in self._lagging - lags.keys():
+            self.lag.remove(*place)
+        for place, lag in lags.items():
+            self.lag.labels(*place).set(lag)
+        self._lagging = set(lags)

@@ -54,7 +54,7 @@ def mean_gap(a: Floats, b: Floats, gap: Floats) -> None:
 
 @kernel
 def _move_mean(target: Floats, base: Floats, gap: Floats, share: float) -> None:
-    """Set target's mean to base's plus `share` of `gap`, with the anchor as near to it as can be."""
+    """Set target's mean to base's plus `share` of `gap`, and move the anchor up to it."""
     p = len(gap)
     for k in range(p):
         anchor = base[_u(1 + k)]

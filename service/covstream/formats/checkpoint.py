@@ -1,0 +1,125 @@
+"""What the checkpoint topic holds. A record's key starts with a letter that says which it is.
+
+| key                          | partition     | holds                                   |
+|------------------------------|---------------|-----------------------------------------|
+| `m`, CRC-32 of the value     | 0             | the application's Manifest, as JSON     |
+| `i`, topic, `:`, partition   | 0             | an input partition's Position, as JSON  |
+| `p`                          | the deltas'   | that partition's Progress, as JSON      |
+| `s`, chunk (u16), stream key | the deltas'   | a slice of a stream's sealed Checkpoint |
+
+The body of a Checkpoint is int64s (`_HEAD`, the facts, the places) and then float64 summaries.
+"""
+
+import struct
+import zlib
+from typing import NamedTuple, TypeVar
+
+import msgspec
+import numpy as np
+
+from covstream.formats.envelope import Corrupt, Kind, seal, unseal
+from covstream.formats.records import MAX_CHUNK_BYTES
+from covstream.stats.fold import MISSING
+from covstream.stats.panes import PANES
+from covstream.stats.pieces import Shape
+from covstream.stats.store import Saved
+from covstream.stats.summary import summary_size
+
+PROGRESS_KEY = b"p"
+MANIFEST_PREFIX = b"m"
+POSITION_PREFIX = b"i"
+_STREAM_PREFIX = b"s"
+_HEAD = struct.Struct("<4q")  # next_offset, last_seen, window, the number of summaries
+
+
+class Manifest(msgspec.Struct, frozen=True):
+    """What is fixed when an application first runs."""
+
+    features: tuple[str, ...]
+    blocks: int
+    delta_partitions: int
+    delta_topic_id: str
+
+
+class Position(msgspec.Struct, frozen=True):
+    """The next offset to read from an input partition."""
+
+    offset: int
+    topic_id: str
+
+
+class Progress(msgspec.Struct, frozen=True):
+    """Checkpoints cover every delta before `replay_from`. A delta before `decided` whose stream
+    has no checkpoint was refused, or its stream has been removed since."""
+
+    replay_from: int = 0
+    decided: int = 0
+
+
+class Checkpoint(NamedTuple):
+    """A stream's state after every delta before `next_offset`, and when it last had one."""
+
+    next_offset: int
+    last_seen: int
+    saved: Saved
+
+
+_Note = TypeVar("_Note", Manifest, Position, Progress)
+_KIND_OF = {Manifest: Kind.MANIFEST, Position: Kind.POSITION, Progress: Kind.PROGRESS}
+
+
+def encode_note(note: Manifest | Position | Progress) -> bytes:
+    return seal(_KIND_OF[type(note)], msgspec.json.encode(note))
+
+
+def decode_note(record: bytes, kind: type[_Note]) -> _Note:
+    """Raises Corrupt or TooNew."""
+    return msgspec.json.decode(unseal(record, _KIND_OF[kind])[1], type=kind)
+
+
+def manifest_key(record: bytes) -> bytes:
+    """Rival manifests get different keys, so that compaction keeps the first, which counts."""
+    return MANIFEST_PREFIX + b"%08x" % zlib.crc32(record)
+
+
+def position_key(topic: str, partition: int) -> bytes:
+    return POSITION_PREFIX + f"{topic}:{partition}".encode()
+
+
+def chunk_key(key: bytes, chunk: int) -> bytes:
+    return _STREAM_PREFIX + chunk.to_bytes(2, "little") + key
+
+
+def parse_chunk_key(record_key: bytes) -> tuple[bytes, int]:
+    """The stream's key and the chunk's number. Raises Corrupt for any other key."""
+    if not record_key.startswith(_STREAM_PREFIX) or len(record_key) < 4:
+        raise Corrupt(f"covstream writes no key like {record_key[:40]!r}")
+    return record_key[3:], int.from_bytes(record_key[1:3], "little")
+
+
+def encode_checkpoint(checkpoint: Checkpoint) -> list[bytes]:
+    """The checkpoint's chunks."""
+    next_offset, last_seen, (window, facts, places, summaries) = checkpoint
+    record = seal(
+        Kind.STREAM,
+        _HEAD.pack(next_offset, last_seen, window, len(places)),
+        facts.astype("<i8", copy=False).data,
+        places.astype("<i8", copy=False).data,
+        summaries.astype("<f8", copy=False).ravel().data,
+    )
+    return [record[at : at + MAX_CHUNK_BYTES] for at in range(0, len(record), MAX_CHUNK_BYTES)]
+
+
+def decode_checkpoint(chunks: list[bytes], shape: Shape) -> Checkpoint:
+    """Raises Corrupt or TooNew."""
+    _, body = unseal(b"".join(chunks), Kind.STREAM)
+    next_offset, last_seen, window, count = _HEAD.unpack_from(body)
+    fact_count, size = MISSING + shape.features, summary_size(shape.features)
+    if len(body) != _HEAD.size + 8 * (fact_count + count * (1 + size)):
+        raise Corrupt(f"it does not hold {shape.features} features")
+    numbers = np.frombuffer(body, "<i8", fact_count + count, _HEAD.size)
+    facts, places = numbers[:fact_count], numbers[fact_count:]
+    if count and not -PANES <= places[0] <= places[-1] <= shape.blocks:
+        raise Corrupt(f"it holds more than {shape.blocks} blocks")
+    summaries = np.frombuffer(body, "<f8", offset=_HEAD.size + numbers.nbytes).reshape(count, size)
+    return Checkpoint(next_offset, last_seen, Saved(window, facts, places, summaries))

@@ -1,0 +1,104 @@
+"""Deltas: what accumulate sends to merge.
+
+The body of a PIECES record, with the pieces of `covstream.stats.pieces`:
+
+    pieces (u32) | values (u32) | the values (f64) | a `_LINE` for each piece | keys (MessagePack)
+
+The body of a RESET record is the key of the stream to forget.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from covstream.formats.envelope import Corrupt, Kind, seal, unseal
+from covstream.formats.records import MAX_CHUNK_BYTES
+from covstream.stats.jit import Ints
+from covstream.stats.pieces import (
+    COLUMNS,
+    COUNT,
+    KIND,
+    NEWEST,
+    OLDEST,
+    ROWS,
+    SIZE,
+    SKIPPED,
+    SUMMARY,
+    Pieces,
+)
+from covstream.stats.summary import summary_size
+
+_COUNTS = struct.Struct("<II")
+_LINE = np.dtype([("kind", "u1"), ("count", "<u4"), ("oldest", "<i8"), ("newest", "<i8")])
+_COLUMN_OF = {"kind": KIND, "count": COUNT, "oldest": OLDEST, "newest": NEWEST}
+_KEYS = msgspec.msgpack.Decoder(list[bytes])
+
+
+class Delta(NamedTuple):
+    """Pieces, and the key of each one's stream."""
+
+    keys: list[bytes]
+    pieces: Pieces
+
+
+class Reset(NamedTuple):
+    """An order to forget a stream."""
+
+    key: bytes
+
+
+def route(keys: list[bytes], partitions: int) -> Ints:
+    """Each stream's delta partition: the CRC-32 of its key, modulo the number of partitions."""
+    return np.fromiter(map(zlib.crc32, keys), np.int64, len(keys)) % partitions
+
+
+def encode_reset(key: bytes) -> bytes:
+    return seal(Kind.RESET, key)
+
+
+def encode_delta(delta: Delta) -> Iterator[bytes]:
+    """The delta as one record, or as several where it is larger than a record may be."""
+    keys, (table, values) = delta
+    lines = np.empty(len(table), _LINE)
+    for name, column in _COLUMN_OF.items():
+        lines[name] = table[:, column]
+    key_bytes = np.fromiter(map(len, keys), np.int64, len(keys)) + 3
+    ends = np.cumsum(np.append(0, 8 * table[:, SIZE] + _LINE.itemsize + key_bytes))
+    value_ends = np.cumsum(np.append(0, table[:, SIZE]))
+    start = 0
+    while start < len(table):
+        end = int(np.searchsorted(ends, ends[start] + MAX_CHUNK_BYTES - 64, side="right")) - 1
+        part = values[value_ends[start] : value_ends[end]].astype("<f8", copy=False)
+        yield seal(
+            Kind.PIECES,
+            _COUNTS.pack(end - start, len(part)),
+            part.data,
+            lines[start:end].tobytes(),
+            msgspec.msgpack.encode(keys[start:end]),
+        )
+        start = end
+
+
+def decode_delta(record: bytes, p: int) -> Delta | Reset:
+    """Raises Corrupt or TooNew."""
+    kind, body = unseal(record, Kind.PIECES, Kind.RESET)
+    if kind == Kind.RESET:
+        return Reset(bytes(body))
+    count, value_count = _COUNTS.unpack_from(body)
+    values = np.frombuffer(body, "<f8", value_count, _COUNTS.size).astype(np.float64)
+    lines = np.frombuffer(body, _LINE, count, _COUNTS.size + values.nbytes)
+    keys = _KEYS.decode(body[_COUNTS.size + values.nbytes + lines.nbytes :])
+    table = np.zeros((count, COLUMNS), dtype=np.int64)
+    for name, column in _COLUMN_OF.items():
+        table[:, column] = lines[name]
+    table[:, SIZE] = np.select(
+        [lines["kind"] == piece_kind for piece_kind in (ROWS, SUMMARY, SKIPPED)],
+        [table[:, COUNT] * (p + 1), 2 + summary_size(p), p],
+    )
+    if table[:, SIZE].sum() != value_count or not table[:, SIZE].all() or len(keys) != count:
+        raise Corrupt(f"it does not hold pieces of {p} features")
+    return Delta(keys, Pieces(table, values))

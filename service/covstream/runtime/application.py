@@ -1,0 +1,123 @@
+"""Opens an application: its topics, and the manifest that these settings must agree with."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from confluent_kafka.admin import AdminClient
+
+from covstream.errors import CovstreamError
+from covstream.formats.checkpoint import (
+    MANIFEST_PREFIX,
+    Manifest,
+    decode_note,
+    encode_note,
+    manifest_key,
+)
+from covstream.formats.envelope import Corrupt, TooNew
+from covstream.formats.records import Outgoing
+from covstream.formats.snapshot import largest_snapshot
+from covstream.runtime import clients, topics
+from covstream.runtime.reader import Place, scan
+from covstream.settings import PREFIX, Settings
+from covstream.stats.pieces import Shape
+from covstream.steps.merge import wanted_shape
+
+START_AFRESH = f"start afresh under a new {PREFIX}APPLICATION_ID"
+
+
+class Application(NamedTuple):
+    """What the parts of a worker share."""
+
+    settings: Settings
+    admin: AdminClient
+    shape: Shape
+    delta_partitions: int
+    state_id: str
+    """The id of the checkpoint topic."""
+
+
+@contextmanager
+def stored_record(place: Place, offset: int | None) -> Iterator[None]:
+    """Turn a failure to decode the stored record at this offset into its cause and remedy."""
+    where = f"the record at {place[0]}[{place[1]}] offset {offset}"
+    try:
+        yield
+    except TooNew as problem:
+        raise CovstreamError(f"cannot read {where}: {problem}; run the newer release") from None
+    except Corrupt as problem:
+        raise CovstreamError(
+            f"{where} is corrupt: {problem}; remove or repair that record, or {START_AFRESH}"
+        ) from None
+
+
+def read_manifest(settings: Settings, cancelled: threading.Event) -> Manifest | None:
+    """The first manifest in the checkpoint topic, where it comes before any other state."""
+    place = settings.checkpoint_topic, 0
+    for message in scan(settings, place, cancelled):
+        if (message.key() or b"").startswith(MANIFEST_PREFIX) and (value := message.value()):
+            with stored_record(place, message.offset()):
+                return decode_note(value, Manifest)
+    return None
+
+
+def open_application(
+    settings: Settings, admin: AdminClient, cancelled: threading.Event
+) -> Application:
+    """Raises CovstreamError, having changed no state, if the settings and the state disagree."""
+    shape = wanted_shape(settings)
+    checkpoints = topics.ensure_checkpoint_topic(admin, settings)
+    manifest = read_manifest(settings, cancelled)
+    if manifest and not topics.describe(admin, settings.delta_topic):
+        raise _deltas_gone(settings)
+    deltas = topics.ensure_delta_topic(admin, settings, checkpoints.partitions)
+    partitions = settings.delta_partitions or deltas.partitions
+    if manifest is None:
+        if min(deltas.partitions, checkpoints.partitions) < partitions:
+            raise CovstreamError(
+                f"topics {settings.delta_topic} and {settings.checkpoint_topic} each need "
+                f"{partitions} partitions; add the ones that are missing"
+            )
+        _write_manifest(settings, Manifest(settings.features, shape.blocks, partitions, deltas.id))
+        manifest = read_manifest(settings, cancelled)  # another worker's may have come first
+        assert manifest
+
+    if manifest.features != settings.features:
+        raise CovstreamError(
+            f"the state of application {settings.application_id} has the features "
+            f"{','.join(manifest.features)}; set {PREFIX}FEATURES to them, or {START_AFRESH}"
+        )
+    if manifest.blocks < shape.blocks:
+        raise CovstreamError(
+            f"{PREFIX}BOUNDS=blocks with {PREFIX}ALPHA={settings.alpha} needs {shape.blocks} "
+            f"blocks a stream, and the state of application {settings.application_id} keeps "
+            f"{manifest.blocks}; set them as they were, or {START_AFRESH}"
+        )
+    if manifest.delta_topic_id != deltas.id:
+        raise _deltas_gone(settings)
+    if manifest.delta_partitions != partitions:
+        raise partition_count_changed(settings, manifest.delta_partitions)
+    topics.ensure_user_topics(admin, settings, largest_snapshot(settings))
+    return Application(
+        settings, admin, shape._replace(blocks=manifest.blocks), partitions, checkpoints.id
+    )
+
+
+def partition_count_changed(settings: Settings, partitions: int) -> CovstreamError:
+    return CovstreamError(
+        f"the partition count of topic {settings.delta_topic} has changed, and streams are routed "
+        f"over {partitions} partitions; set {PREFIX}DELTA_PARTITIONS={partitions} to keep to those"
+    )
+
+
+def _deltas_gone(settings: Settings) -> CovstreamError:
+    return CovstreamError(
+        f"topic {settings.delta_topic} was deleted, with the rows that no checkpoint covers; "
+        f"{START_AFRESH}"
+    )
+
+
+def _write_manifest(settings: Settings, manifest: Manifest) -> None:
+    record = encode_note(manifest)
+    clients.deliver(settings, Outgoing(settings.checkpoint_topic, manifest_key(record), record, 0))

@@ -1,0 +1,142 @@
+"""Runs the accumulate step on the input partitions that this worker owns."""
+
+import logging
+import operator
+import time
+from typing import cast
+
+import numpy as np
+from confluent_kafka import Message, TopicPartition
+
+from covstream.formats.checkpoint import Position, encode_note, position_key
+from covstream.formats.dead_letter import DeadLetter
+from covstream.formats.records import Batch, Headers, Outgoing, TryLater
+from covstream.runtime.application import Application
+from covstream.runtime.membership import Membership
+from covstream.runtime.metrics import Metrics
+from covstream.runtime.reader import Place, Reader
+from covstream.runtime.recovery import Recoveries, locate_input, stamp
+from covstream.runtime.transactions import Share
+from covstream.steps.accumulate import Accumulator
+
+log = logging.getLogger(__name__)
+
+_BATCH_RECORDS = 4000
+_MOST_PENDING_BYTES = 64 << 20
+_RETRY_SECONDS = 1.0
+
+
+class InputSide:
+    """The accumulator holds exactly the records from `_sent` up to the reader's positions."""
+
+    def __init__(self, app: Application, metrics: Metrics) -> None:
+        self.reader = Reader(app.settings)
+        self.recoveries = Recoveries(app, locate_input)
+        self.busy = False
+        """Whether the last batch showed that more input is waiting."""
+        self._app = app
+        self._metrics = metrics
+        self._accumulator = Accumulator(app.settings, app.shape, app.delta_partitions)
+        self._committed: dict[Place, Position] = {}
+        self._sent: dict[Place, int] = {}  # lacks a partition whose start is yet to be recorded
+        self._paused_until = 0.0
+
+    @property
+    def full(self) -> bool:
+        """Whether one transaction's worth of input is waiting."""
+        return self._accumulator.output.counts["input_bytes"] >= _MOST_PENDING_BYTES
+
+    def assign(self, places: list[Place]) -> None:
+        for place in places:
+            self.recoveries.start(place)
+
+    def drop(self, places: list[Place]) -> None:
+        """Give up these partitions. No transaction may be under way."""
+        for place in places:
+            self.recoveries.cancel(place)
+            self._committed.pop(place, None)
+        self._rewind()
+
+    def step(self, timeout: float) -> bool:
+        """Read and accumulate one batch; false if there was no point in waiting for one.
+
+        Raises Displaced for a partition that must be dropped and assigned again.
+        """
+        for place, (position, gap) in self.recoveries.finished():
+            self._metrics.input_gaps.inc(gap)
+            self._committed[place] = position
+            self.reader.read_from(self.reader.positions | {place: position.offset})
+        if not self.reader.positions or self.full or time.monotonic() < self._paused_until:
+            return False
+        before = dict(self.reader.positions)
+        with self._metrics.stage("poll"):
+            messages = self.reader.poll(_BATCH_RECORDS, timeout)
+        self.busy = len(messages) == _BATCH_RECORDS
+        try:
+            if messages:
+                with self._metrics.stage("accumulate"):
+                    self._accumulate(messages)
+        except TryLater as problem:
+            log.warning("input is paused: %s", problem)
+            self.reader.read_from(before)
+            self._paused_until = time.monotonic() + _RETRY_SECONDS
+        return True
+
+    def share(self, membership: Membership) -> Share | None:
+        """The deltas, dead letters and positions of all that has been read since the last share."""
+        moved = {
+            place: Position(offset, self._committed[place].topic_id)
+            for place, offset in self.reader.positions.items()
+            if offset != self._sent.get(place)
+        }
+        if not moved:
+            return None
+        with self._metrics.stage("accumulate"):
+            output = self._accumulator.take()
+        self._sent = dict(self.reader.positions)
+        topic = self._app.settings.checkpoint_topic
+        offsets = []
+        for place, position in moved.items():
+            output.records.append(Outgoing(topic, position_key(*place), encode_note(position), 0))
+            offsets.append(TopicPartition(*place, position.offset, stamp(self._app, position)))
+
+        def settle(committed: bool) -> None:
+            if committed:
+                self._committed |= moved
+                self._metrics.count(output)
+            else:
+                self._rewind()
+
+        return Share(output, offsets, membership.credentials(), settle)
+
+    def _rewind(self) -> None:
+        self._accumulator.take()
+        self._sent = {}
+        self.reader.read_from({place: at.offset for place, at in self._committed.items()})
+
+    def _accumulate(self, messages: list[Message]) -> None:
+        stamps = map(operator.itemgetter(1), map(Message.timestamp, messages))
+        batch = Batch(
+            keys=list(map(Message.key, messages)),
+            values=list(map(Message.value, messages)),
+            timestamps=np.fromiter(stamps, np.int64, len(messages)),
+            headers=_headers(messages),
+        )
+        rejections = self._accumulator.add(batch, time.time_ns() // 1_000_000)
+        for i, reason, detail in rejections:
+            letter = DeadLetter(
+                reason.value,
+                detail,
+                topic=messages[i].topic() or "",
+                partition=messages[i].partition() or 0,
+                offset=messages[i].offset() or 0,
+                timestamp=int(batch.timestamps[i]),
+                key=batch.keys[i],
+                value=batch.values[i],
+                headers=batch.headers[i] or (),
+            )
+            self._accumulator.output.add_dead_letter(self._app.settings.dead_letter_topic, letter)
+
+
+def _headers(messages: list[Message]) -> list[Headers | None]:
+    return cast(list[Headers | None], list(map(Message.headers, messages)))

@@ -1,0 +1,90 @@
+"""Membership of a consumer group, which says who owns what and fences former owners."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
+
+from covstream.runtime import clients
+from covstream.runtime.reader import Place
+from covstream.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_CLASSIC = {
+    "partition.assignment.strategy": "cooperative-sticky",
+    "session.timeout.ms": 10_000,
+    "heartbeat.interval.ms": 500,
+}
+
+
+class Fenced(Exception):
+    """A client can no longer be used, and what it was doing may or may not have happened."""
+
+
+class Membership:
+    """Its consumer only holds partitions; a Reader reads them.
+
+    The callbacks run inside `poll` and `close`. The second argument of `on_revoke` is true where
+    the partitions already belong to someone else.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        group: str,
+        topics: Sequence[str],
+        on_assign: Callable[[list[Place]], None],
+        on_revoke: Callable[[list[Place], bool], None],
+    ) -> None:
+        self.joined = False
+        self._group = group
+        config: dict[str, Any] = {"group.id": group, "topic.metadata.refresh.interval.ms": 5000}
+        protocol = settings.kafka.get("group.protocol")
+        if protocol is None or protocol.get_secret_value() == "classic":
+            config |= _CLASSIC
+        self._consumer = clients.consumer(settings, config)
+
+        def assigned(consumer: Consumer, partitions: list[TopicPartition]) -> None:
+            idle = [TopicPartition(p.topic, p.partition, OFFSET_END) for p in partitions]
+            consumer.incremental_assign(idle)
+            consumer.pause(idle)
+            self.joined = True
+            if partitions:
+                on_assign(self._noted("assigned", partitions))
+
+        def revoked(_: Consumer, partitions: list[TopicPartition]) -> None:
+            on_revoke(self._noted("revoked", partitions), False)
+
+        def lost(_: Consumer, partitions: list[TopicPartition]) -> None:
+            self.joined = False
+            on_revoke(self._noted("lost", partitions), True)
+
+        self._consumer.subscribe(list(topics), on_assign=assigned, on_revoke=revoked, on_lost=lost)
+
+    def poll(self) -> None:
+        """Serve the group's events without waiting. Raises Fenced, or CovstreamError if denied."""
+        try:
+            message = self._consumer.poll(0)
+            error = None if message is None else message.error()
+        except KafkaException as failure:
+            error = failure.args[0]
+        if error is not None:
+            clients.raise_if_denied(error, f"joining group {self._group}")
+            if error.fatal() or error.code() == KafkaError._FATAL:
+                raise Fenced(f"group {self._group}: {error.str()}")
+            log.warning("group %s: %s", self._group, error.str())
+
+    def credentials(self) -> Any:
+        """Proof of membership as of now, for a transaction's offsets."""
+        return self._consumer.consumer_group_metadata()
+
+    def close(self) -> None:
+        """Leave the group."""
+        self._consumer.close()
+
+    def _noted(self, event: str, partitions: list[TopicPartition]) -> list[Place]:
+        names = [f"{p.topic}[{p.partition}]" for p in partitions]
+        log.info("partitions %s", event, extra={"group": self._group, "partitions": names})
+        return [(p.topic, p.partition) for p in partitions]

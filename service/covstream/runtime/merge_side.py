@@ -1,0 +1,171 @@
+"""Runs the merge step on the delta partitions that this worker owns."""
+
+import logging
+import time
+from concurrent.futures import Future
+
+from confluent_kafka import TopicPartition
+
+from covstream.errors import CovstreamError
+from covstream.runtime.application import Application, partition_count_changed, stored_record
+from covstream.runtime.membership import Membership
+from covstream.runtime.metrics import Metrics
+from covstream.runtime.reader import Place, Reader
+from covstream.runtime.recovery import Recoveries, restore
+from covstream.runtime.transactions import Share
+from covstream.steps.merge import Merger
+from covstream.steps.output import Output
+
+log = logging.getLogger(__name__)
+
+_BATCH_RECORDS = 32
+_SNAPSHOT_BYTES = 32 << 20  # these two keep a transaction short
+_CHECKPOINT_BYTES = 16 << 20
+
+
+def _now() -> int:
+    return time.time_ns() // 1_000_000
+
+
+class MergeSide:
+    """An abort rolls nothing back here: the same output is sent again."""
+
+    def __init__(self, app: Application, metrics: Metrics) -> None:
+        self.reader = Reader(app.settings)
+        self.recoveries = Recoveries(app, restore)
+        self.restoring: dict[int, float] = {}
+        """The partitions that have not caught up, and when each was assigned."""
+        self._app = app
+        self._topic = app.settings.delta_topic
+        self._metrics = metrics
+        self._merger = Merger(app.settings)
+        self._committed: dict[int, int] = {}
+        self._deleted: dict[int, int] = {}
+
+    def assign(self, places: list[Place]) -> None:
+        for place in places:
+            if place[1] < self._app.delta_partitions:
+                self.recoveries.start(place)
+                self.restoring[place[1]] = time.monotonic()
+            elif self._app.settings.delta_partitions is None:
+                raise partition_count_changed(self._app.settings, self._app.delta_partitions)
+
+    def drop(self, places: list[Place]) -> None:
+        """Give up these partitions. No transaction may be under way."""
+        for place in places:
+            self.recoveries.cancel(place)
+            for table in self._merger.partitions, self.restoring, self._committed, self._deleted:
+                table.pop(place[1], None)
+        self._read_on()
+
+    def step(self) -> bool:
+        """Merge the deltas that have arrived, without waiting; true if more may be ready.
+
+        Raises Displaced for a partition that must be dropped and assigned again.
+        """
+        partitions = self._merger.partitions
+        for place, partition in self.recoveries.finished():
+            partitions[place[1]] = partition
+            self._read_on()
+        with self._metrics.stage("merge"):
+            messages = self.reader.poll(_BATCH_RECORDS, 0)
+            for message in messages:
+                number, offset = message.partition() or 0, message.offset() or 0
+                with stored_record((self._topic, number), offset):
+                    sent = message.timestamp()[1]
+                    self._merger.add(number, offset, message.value() or b"", sent, _now())
+        for (_, number), position in self.reader.positions.items():
+            partition = partitions[number]
+            partition.position = position
+            if number in self.restoring and partition.caught_up:
+                for problem in partition.damaged.values():
+                    raise CovstreamError(problem)
+                seconds = time.monotonic() - self.restoring.pop(number)
+                self._metrics.restore_seconds.set(seconds)
+                facts = {
+                    "partition": number,
+                    "streams": len(partition),
+                    "seconds": round(seconds, 3),
+                }
+                log.info("restored", extra=facts)
+        return len(messages) == _BATCH_RECORDS
+
+    def prepare(self, publishing_seconds: float) -> None:
+        """Publish, checkpoint and expire what is due, within one transaction's budget."""
+        now = _now()
+        self._publish(now, publishing_seconds, leaving=False)
+        with self._metrics.stage("checkpoint"):
+            self._merger.checkpoint(now, _CHECKPOINT_BYTES)
+            self._merger.expire(now)
+
+    def prepare_to_leave(self, places: list[Place]) -> None:
+        """Checkpoint these partitions, within one transaction's budget."""
+        budget = _CHECKPOINT_BYTES
+        with self._metrics.stage("checkpoint"):
+            for partition in self._merger.live():
+                if (self._topic, partition.number) in places and budget > 0:
+                    budget -= partition.checkpoint(_now(), budget, leaving=True)
+
+    def publish_the_rest(self) -> None:
+        """Publish changed streams however lately they were published, within the budget."""
+        self._publish(_now(), 0.1, leaving=True)
+
+    def share(self, membership: Membership) -> Share | None:
+        """What the partitions have put out since the last share, with their positions."""
+        taken, output = [], Output()
+        for partition in self._merger.live():
+            own = partition.take()
+            if own.records or partition.position != self._committed.get(partition.number):
+                taken.append((partition, own, partition.position, partition.progress.replay_from))
+                output.extend(own)
+        if not taken:
+            return None
+
+        def settle(committed: bool) -> None:
+            for partition, own, position, covered in taken:
+                if committed:
+                    self._committed[partition.number] = position
+                    self._delete_deltas(partition.number, covered)
+                    self._metrics.count(own)
+                else:
+                    partition.put_back(own)
+
+        offsets = [TopicPartition(self._topic, part.number, at) for part, _, at, _ in taken]
+        return Share(output, offsets, membership.credentials(), settle)
+
+    def measure(self) -> None:
+        """Bring the gauges up to date."""
+        now, metrics, partitions = _now(), self._metrics, self._merger.partitions.values()
+        metrics.streams.set(len(self._merger))
+        metrics.restoring.set(len(self.restoring))
+        metrics.state_bytes.set(sum(partition.store.nbytes for partition in partitions))
+        changed = [partition.unpublished(now)[1].min(initial=now) for partition in partitions]
+        metrics.unpublished_age.set((now - min(changed, default=now)) / 1000)
+        unsaved = [partition.unsaved_since or now for partition in partitions]
+        metrics.checkpoint_age.set((now - min(unsaved, default=now)) / 1000)
+
+    def _publish(self, now: int, seconds: float, leaving: bool) -> None:
+        deadline = time.monotonic() + seconds
+        # Output that an abort handed back counts against the budget, so that it cannot pile up.
+        waiting = (record for part in self._merger.live() for record in part.output.records)
+        budget = _SNAPSHOT_BYTES - sum(len(record.value or b"") for record in waiting)
+        with self._metrics.stage("publish"):
+            for size in self._merger.publish(now, leaving) if budget > 0 else ():
+                budget -= size
+                if budget <= 0 or time.monotonic() >= deadline:
+                    break
+
+    def _read_on(self) -> None:
+        partitions = self._merger.partitions
+        self.reader.read_from({(self._topic, n): part.position for n, part in partitions.items()})
+
+    def _delete_deltas(self, number: int, covered: int) -> None:
+        if covered > self._deleted.get(number, 0):
+            self._deleted[number] = covered
+            request = [TopicPartition(self._topic, number, covered)]
+            for future in self._app.admin.delete_records(request, request_timeout=10).values():
+                future.add_done_callback(self._warn_if_failed)
+
+    def _warn_if_failed(self, deletion: Future[object]) -> None:
+        if problem := deletion.exception():
+            log.warning("covered deltas stay in topic %s for now: %s", self._topic, problem)

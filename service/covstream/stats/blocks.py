@@ -1,0 +1,107 @@
+"""A stream kept as consecutive blocks, and the conformal radius that they give.
+
+A stream's `blocks` are pool ids: first its tip, which new rows join, then its closed blocks from
+oldest to newest, then zeros. Rounding error grows with the number of additions to one summary, so
+the tip closes after about sqrt(n) rows.
+"""
+
+import math
+
+import numpy as np
+
+from covstream.stats.jit import Floats, Ints, kernel
+from covstream.stats.pool import give_back
+from covstream.stats.summary import add_outer, mean_gap, merge
+
+FEWEST_ROWS = 100
+"""A stream or window with fewer rows has no bounds."""
+
+
+def blocks_for(alpha: float) -> int:
+    """How many closed blocks to keep for miscoverage `alpha`.
+
+    >>> blocks_for(0.2), blocks_for(0.05), blocks_for(0.01)
+    (32, 32, 160)
+    """
+    return math.ceil(1.6 / min(alpha, 0.05) - 1e-9)
+
+
+@kernel
+def tip_rows(n: float, capacity: int) -> int:
+    """The size at which the tip of a stream of n rows closes."""
+    smallest = math.ceil(1.6 * FEWEST_ROWS / capacity)
+    return max(smallest, int(min(math.sqrt(n), n / (2 * capacity))))
+
+
+@kernel
+def close_tip(pool: Floats, free: Ints, blocks: Ints, gap: Floats) -> None:
+    """Make the tip the newest block; if that is one too many, merge the lightest two neighbours."""
+    last = 1
+    while blocks[last]:
+        last += 1
+    blocks[last], blocks[0] = blocks[0], 0
+    if last < len(blocks) - 1:
+        return
+    lightest, least = 1, np.inf
+    for i in range(1, last):
+        rows = pool[blocks[i], 0] + pool[blocks[i + 1], 0]
+        if rows < least:
+            lightest, least = i, rows
+    merge(pool[blocks[lightest]], pool[blocks[lightest + 1]], gap)
+    give_back(free, blocks[lightest + 1])
+    for i in range(lightest + 1, last):
+        blocks[i] = blocks[i + 1]
+    blocks[last] = 0
+
+
+@kernel
+def merge_all(pool: Floats, ids: Ints, total: Floats, gap: Floats) -> int:
+    """Set `total` to the merge of the summaries `ids`, and count those that are not none."""
+    total[:] = 0.0
+    count = 0
+    for i in ids:
+        if i:
+            merge(total, pool[i], gap)
+            count += 1
+    return count
+
+
+@kernel
+def block_scores(block: Floats, total: Floats, scores: Floats, gap: Floats) -> None:
+    """How far each entry of a block's second moment about the whole's mean is from the whole's.
+
+    The distance is rescaled to the error that is expected of the whole.
+    """
+    rows, all_rows = block[0], total[0]
+    first = 1 + 2 * len(gap)
+    own, whole = block[first:], total[first:]
+    per_row, per_all_rows = 1 / rows, 1 / all_rows
+    for i in range(len(scores)):
+        scores[i] = own[i] * per_row - whole[i] * per_all_rows
+    mean_gap(total, block, gap)
+    add_outer(scores, gap, 1.0)
+    scale = math.sqrt(rows / max(all_rows - rows, 1.0))
+    for i in range(len(scores)):
+        scores[i] = abs(scores[i]) * scale
+
+
+@kernel
+def conformal_radius(pool: Floats, ids: Ints, total: Floats, alpha: float, gap: Floats) -> Floats:
+    """Each entry's ceil((m + 1)(1 - alpha))-th smallest score; empty if there are too few."""
+    m = 0
+    for i in ids:
+        m += i != 0
+    rank = max(1, math.ceil((m + 1) * (1 - alpha) - 1e-9))
+    if rank > m or total[0] < FEWEST_ROWS:
+        return np.empty(0)
+    scores = np.empty(len(total) - 1 - 2 * len(gap))
+    largest = np.zeros((m - rank + 1, len(scores)))
+    for i in ids:
+        if i:
+            block_scores(pool[i], total, scores, gap)
+            for place in range(len(largest)):  # insert into each entry's descending list
+                kept = largest[place]
+                for j in range(len(scores)):
+                    kept[j], scores[j] = max(kept[j], scores[j]), min(kept[j], scores[j])
+    radius: Floats = largest[-1]
+    return radius

@@ -1,0 +1,74 @@
+"""An event-time window as a ring of panes, and the drift signal that they give.
+
+Pane q holds the times t with floor(t * PANES / window) = q, and sits at `panes[q % PANES]`.
+"""
+
+import math
+
+import numpy as np
+
+from covstream.stats.blocks import block_scores, merge_all
+from covstream.stats.jit import Floats, Ints, kernel
+from covstream.stats.pool import give_back
+
+PANES = 30
+
+
+@kernel
+def pane_of(time: int, window: int) -> int:
+    """The number of the pane that holds `time`."""
+    return time * PANES // window
+
+
+def pane_start(pane: int, window: int) -> int:
+    """The first millisecond of a pane."""
+    return -(-pane * window // PANES)
+
+
+@kernel
+def slide(free: Ints, panes: Ints, newest: int, pane: int) -> None:
+    """Drop the panes that leave when the window's end moves from pane `newest` to `pane`."""
+    for entering in range(newest + 1, min(pane, newest + PANES) + 1):
+        give_back(free, panes[entering % PANES])
+        panes[entering % PANES] = 0
+
+
+@kernel
+def drift(pool: Floats, panes: Ints, newest: int, gap: Floats) -> tuple[float, int]:
+    """The conformal p-value of the newest closed pane that has rows, and that pane's number.
+
+    A pane's score is its largest block score, each entry in units of its normal-theory standard
+    error. The p-value is NaN with fewer than two closed panes.
+    """
+    p = len(gap)
+    closed = np.empty(PANES - 1, dtype=np.int64)
+    for age in range(PANES - 1):
+        closed[age] = panes[(newest - 1 - age) % PANES]
+    total = np.empty(pool.shape[1])
+    count = merge_all(pool, closed, total, gap)
+    if count < 2:
+        return np.nan, 0
+
+    comoment = total[1 + 2 * p :]
+    weights, scores, spread = np.zeros(len(comoment)), np.empty(len(comoment)), np.empty(p)
+    for k in range(p):
+        spread[k] = math.sqrt(comoment[k * p - k * (k - 1) // 2])
+    at = 0
+    for k in range(p):
+        for j in range(k, p):
+            scale = spread[k] * spread[j]
+            if scale > 0:
+                weights[at] = 1 / (scale * math.sqrt(1 + (comoment[at] / scale) ** 2))
+            at += 1
+
+    tested, tested_score, as_large = 0, 0.0, 0
+    for age in range(PANES - 1):
+        if closed[age]:
+            block_scores(pool[closed[age]], total, scores, gap)
+            score = 0.0
+            for i in range(len(scores)):
+                score = max(score, scores[i] * weights[i])
+            if as_large == 0:
+                tested, tested_score = newest - 1 - age, score
+            as_large += score >= tested_score * (1 - 1e-9)  # a tie within rounding is a tie
+    return as_large / count, tested

@@ -1,0 +1,40 @@
+"""A pool of summaries, so that a stream takes only as many as it has filled.
+
+Row 0 is never handed out: it stays the empty summary, and id 0 means none. `free[0]` counts the
+free ids that follow it.
+"""
+
+import numpy as np
+
+from covstream.stats.jit import Floats, Ints, kernel
+
+
+@kernel
+def take(pool: Floats, free: Ints) -> int:
+    """The id of a newly emptied summary. The caller has made sure that one is free."""
+    taken: int = free[free[0]]
+    free[0] -= 1
+    pool[taken] = 0.0
+    return taken
+
+
+@kernel
+def give_back(free: Ints, taken: int) -> None:
+    """Free a summary, unless it is none."""
+    if taken:
+        free[0] += 1
+        free[free[0]] = taken
+
+
+def grown(pool: Floats, free: Ints, wanted: int) -> tuple[Floats, Ints]:
+    """The pool, made larger if fewer than `wanted` summaries are free."""
+    spare, old = int(free[0]), len(pool)
+    if spare >= wanted:
+        return pool, free
+    new = old + max(wanted, old // 2)
+    larger = np.empty((new, pool.shape[1]))  # pages are not resident until they are taken
+    larger[:old] = pool
+    stack = np.zeros(new, dtype=np.int64)
+    stack[0] = spare + new - old
+    stack[1 : stack[0] + 1] = np.concatenate([np.arange(new - 1, old - 1, -1), free[1 : spare + 1]])
+    return larger, stack

@@ -1,0 +1,183 @@
+"""The state of many streams, in contiguous arrays by slot."""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from covstream.stats.estimates import Estimates, estimate
+from covstream.stats.fold import (
+    EARLIEST,
+    LATE,
+    LATEST,
+    MISSING,
+    NEVER,
+    SKIPS,
+    UNPLACED,
+    State,
+    fold,
+    most_summaries,
+)
+from covstream.stats.jit import Floats, Ints
+from covstream.stats.panes import PANES, drift, pane_of, pane_start
+from covstream.stats.pieces import Pieces, Shape
+from covstream.stats.pool import give_back, grown
+from covstream.stats.summary import summary_size
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
+
+
+class Saved(NamedTuple):
+    """One stream's whole state. `places` says where each summary belongs: 0 is the tip, 1 and up
+    are the blocks, and -1 - i is place i in the ring of panes."""
+
+    window: int
+    facts: Ints
+    places: Ints
+    summaries: Floats
+
+
+class Window(NamedTuple):
+    """Where a stream's window lies, and its drift signal (NaN if it has none yet)."""
+
+    start: int
+    end: int
+    full: bool
+    late: int
+    drift_p_value: float
+    drift_pane: int
+
+
+class Report(NamedTuple):
+    """What is known of some streams. `recent` is None, and `windows` empty, with no window."""
+
+    skipped: list[int]
+    missing: list[list[int]]
+    event_time: list[int | None]
+    overall: Estimates
+    recent: Estimates | None
+    windows: list[Window | None]
+
+
+def lengthened(table: NDArray[_Scalar], rows: int) -> NDArray[_Scalar]:
+    """The table with zero rows added, up to `rows`."""
+    longer = np.zeros((rows, *table.shape[1:]), dtype=table.dtype)
+    longer[: len(table)] = table
+    return longer
+
+
+class Store:
+    """Streams by slot number. A slot is open from `open` or `load` until `close`."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+        widths = MISSING + shape.features, shape.blocks + 2, PANES if shape.window else 0
+        tables = (np.zeros((0, width), dtype=np.int64) for width in widths)
+        pool = np.zeros((1, summary_size(shape.features)))
+        self._state = State(pool, np.zeros(1, dtype=np.int64), *tables)
+        self._spare_slots: list[int] = []
+        self._no_facts = np.zeros(widths[0], dtype=np.int64)
+        self._no_facts[[EARLIEST, LATEST, UNPLACED]] = -NEVER, NEVER, NEVER
+
+    @property
+    def slot_count(self) -> int:
+        """Every slot is below this number."""
+        return len(self._state.facts)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the tables, and of the summaries in use."""
+        pool, free, *tables = self._state
+        return int((len(pool) - free[0]) * pool[0].nbytes + sum(t.nbytes for t in tables))
+
+    def saved_bytes(self, slots: Ints) -> int:
+        """About how large these streams are when saved."""
+        pool, _, facts, blocks, panes = self._state
+        summaries = np.count_nonzero(blocks[slots]) + np.count_nonzero(panes[slots])
+        return int(summaries * pool[0].nbytes + len(slots) * facts.shape[1] * 8)
+
+    def blank(self) -> Saved:
+        """The saved state of a stream with no rows."""
+        return Saved(self.shape.window, self._no_facts, self._no_facts[:0], self._state.pool[:0])
+
+    def open(self) -> int:
+        """The slot of a new, empty stream."""
+        if not self._spare_slots:
+            pool, free, *tables = self._state
+            old, new = self.slot_count, self.slot_count * 5 // 4 + 16
+            self._state = State(pool, free, *(lengthened(table, new) for table in tables))
+            self._spare_slots = list(range(new - 1, old - 1, -1))
+        slot = self._spare_slots.pop()
+        self._state.facts[slot] = self._no_facts
+        return slot
+
+    def close(self, slot: int) -> None:
+        """Forget a stream."""
+        for ids in self._state.blocks[slot], self._state.panes[slot]:
+            for taken in ids[ids > 0].tolist():
+                give_back(self._state.free, taken)
+            ids[:] = 0
+        self._spare_slots.append(slot)
+
+    def add(self, slots: Ints, pieces: Pieces) -> None:
+        """Merge piece i into stream `slots[i]`; a negative slot leaves that piece out."""
+        while len(slots):
+            self.reserve(most_summaries(self.shape))
+            lines, values = fold(self.shape, self._state, slots, pieces)
+            slots, pieces = slots[lines:], Pieces(pieces.table[lines:], pieces.values[values:])
+
+    def reserve(self, summaries: int) -> None:
+        """Make room for this many more summaries."""
+        if self._state.free[0] < summaries:
+            pool, free = grown(self._state.pool, self._state.free, summaries)
+            self._state = self._state._replace(pool=pool, free=free)
+
+    def save(self, slot: int) -> Saved:
+        """A copy of a stream's state."""
+        pool, _, facts, blocks, panes = self._state
+        ids = np.concatenate([panes[slot, ::-1], blocks[slot]])
+        (held,) = ids.nonzero()
+        return Saved(self.shape.window, facts[slot].copy(), held - panes.shape[1], pool[ids[held]])
+
+    def load(self, saved: Saved) -> int:
+        """The slot of a stream with this state. Panes of another window length are left out."""
+        slot = self.open()
+        self.reserve(len(saved.places))
+        pool, free, facts, blocks, panes = self._state
+        facts[slot] = saved.facts
+        places, summaries = saved.places, saved.summaries
+        if saved.window != self.shape.window:
+            places, summaries = places[places >= 0], summaries[places >= 0]
+            facts[slot, [LATE, UNPLACED]] = 0, facts[slot, LATEST]
+        free[0] -= len(places)
+        taken = free[free[0] + 1 : free[0] + 1 + len(places)]
+        pool[taken] = summaries
+        ids = np.zeros(panes.shape[1] + blocks.shape[1], dtype=np.int64)
+        ids[places + panes.shape[1]] = taken
+        panes[slot, ::-1], blocks[slot] = ids[: panes.shape[1]], ids[panes.shape[1] :]
+        return slot
+
+    def report(self, slots: Ints, alpha: float | None, window_alpha: float | None) -> Report:
+        """Estimates for these streams and their windows; an alpha of None leaves out the bounds."""
+        pool, _, all_facts, blocks, panes = self._state
+        p, facts = self.shape.features, all_facts[slots]
+        windowed = self.shape.window > 0
+        return Report(
+            skipped=facts[:, SKIPS].tolist(),
+            missing=facts[:, MISSING:].tolist(),
+            event_time=[None if time == NEVER else time for time in facts[:, LATEST].tolist()],
+            overall=estimate(pool, blocks[slots], p, alpha),
+            recent=estimate(pool, panes[slots], p, window_alpha) if windowed else None,
+            windows=[self._window(slot) for slot in slots.tolist()] if windowed else [],
+        )
+
+    def _window(self, slot: int) -> Window | None:
+        facts, length = self._state.facts[slot, :MISSING].tolist(), self.shape.window
+        if facts[LATEST] == NEVER:
+            return None
+        newest = pane_of(facts[LATEST], length)
+        start, end = pane_start(newest + 1 - PANES, length), pane_start(newest + 1, length)
+        full = facts[EARLIEST] <= start and facts[UNPLACED] < start
+        gap = np.empty(self.shape.features)
+        signal = drift(self._state.pool, self._state.panes[slot], newest, gap)
+        return Window(start, end, full, facts[LATE], *signal)

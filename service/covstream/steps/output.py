@@ -1,0 +1,31 @@
+"""What a step hands over for one transaction."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from covstream.formats.dead_letter import DeadLetter, write_dead_letter
+from covstream.formats.records import Outgoing
+from covstream.stats.jit import Floats
+
+
+@dataclass
+class Output:
+    """Records to produce, and what to count once they are committed."""
+
+    records: list[Outgoing] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    """By the name of a counter in the catalogue of metrics."""
+    dead_letters: Counter[str] = field(default_factory=Counter)
+    """By reason."""
+    waits: list[Floats] = field(default_factory=list)
+    """For each newly published stream: its oldest and newest record's timestamps, and its rows."""
+
+    def extend(self, later: "Output") -> None:
+        self.records += later.records
+        self.counts.update(later.counts)
+        self.dead_letters.update(later.dead_letters)
+        self.waits += later.waits
+
+    def add_dead_letter(self, topic: str, letter: DeadLetter) -> None:
+        self.records += write_dead_letter(topic, letter)
+        self.dead_letters[letter.reason] += 1

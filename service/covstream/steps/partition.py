@@ -1,0 +1,273 @@
+"""The streams of one delta partition: merged, published, checkpointed and removed.
+
+A stream exists exactly when the checkpoint topic has a record of it. Its first checkpoint, an empty
+one, and its removal are committed with the decision, so a replay decides nothing a second time.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from covstream.formats.checkpoint import (
+    PROGRESS_KEY,
+    Checkpoint,
+    Progress,
+    chunk_key,
+    encode_checkpoint,
+    encode_note,
+)
+from covstream.formats.dead_letter import DeadLetter
+from covstream.formats.delta import Delta, Reset
+from covstream.formats.records import CONTENT_TYPE, Outgoing, Reason
+from covstream.formats.snapshot import SnapshotWriter
+from covstream.settings import PREFIX, Settings
+from covstream.stats.fold import NEVER
+from covstream.stats.jit import Ints
+from covstream.stats.pieces import COUNT, KIND, NEWEST, OLDEST, SIZE, Shape
+from covstream.stats.store import Store, lengthened
+from covstream.steps.output import Output
+from covstream.steps.refusals import as_input
+
+_DRIFT_LEVEL = 0.05
+_LEAST_REPLAY_BYTES = 4 << 20
+_BOOK = np.dtype(
+    [
+        ("open", "?"),
+        ("next_offset", "i8"),  # the stream's checkpoint covers the deltas before this
+        ("chunks", "i8"),  # how many records that checkpoint takes
+        ("unsaved", "?"),
+        ("last_seen", "i8"),
+        ("unpublished", "?"),
+        ("changed_at", "i8"),
+        ("published_at", "i8"),
+        ("oldest", "i8"),  # the timestamps and the number of the rows that await a snapshot
+        ("newest", "i8"),
+        ("waiting", "i8"),
+        ("flagged_pane", "i8"),
+    ],
+    align=True,
+)
+_NEW_ENTRY = (True, 0, 0, False, 0, False, 0, NEVER, -NEVER, NEVER, 0, NEVER)
+
+
+class Partition:
+    """Times are epoch ms. What is to be produced gathers in `output` until `take`."""
+
+    def __init__(
+        self, settings: Settings, shape: Shape, number: int, progress: Progress, now: int
+    ) -> None:
+        self.number = number
+        self.owned_since = now
+        self.progress = progress
+        self.position = progress.replay_from
+        """The offset of the next delta."""
+        self.replay_until = 0
+        """An earlier owner may have published the deltas before this."""
+        self.unseen_from = 0
+        """No earlier owner has published the deltas from this on."""
+        self.damaged: dict[bytes, str] = {}
+        """Streams whose checkpoint cannot be read, and why. A reset clears one."""
+        self.unsaved_since: int | None = None
+        """When the oldest delta that the progress note does not cover was merged."""
+        self.output = Output()
+        self.store = Store(shape)
+        self._settings = settings
+        self._slots: dict[bytes, int] = {}
+        self._keys: dict[int, bytes] = {}
+        self._book = np.zeros(0, _BOOK)
+        self._decided_more = False
+        self._replay_bytes = 0
+        self._round: deque[bytes] = deque()
+        self._round_start: tuple[int, int] | None = None  # its offset and time
+
+    def __len__(self) -> int:
+        return len(self._slots)
+
+    @property
+    def caught_up(self) -> bool:
+        return self.position >= self.replay_until
+
+    def restore(self, key: bytes, checkpoint: Checkpoint, chunks: int, now: int) -> None:
+        """Take a stream from its checkpoint. It is published again, as the settings may differ."""
+        entry = self._enter(key, self.store.load(checkpoint.saved))
+        entry["next_offset"], entry["last_seen"] = checkpoint.next_offset, checkpoint.last_seen
+        entry["chunks"], entry["unpublished"], entry["changed_at"] = chunks, True, now
+
+    def mark_damaged(self, key: bytes, chunks: int, problem: str) -> None:
+        """Hold the place of a stream whose checkpoint cannot be read."""
+        self._enter(key, self.store.open())["chunks"] = chunks
+        self.damaged[key] = problem
+
+    def apply(self, delta: Delta | Reset, offset: int, sent: int, now: int, room: int) -> None:
+        """Merge the delta at `offset`, sent at time `sent`, admitting up to `room` streams."""
+        self.position = offset + 1
+        if self.unsaved_since is None:
+            self.unsaved_since = now
+        undecided = offset >= self.progress.decided
+        if isinstance(delta, Reset):
+            self._replay_bytes += len(delta.key)
+            if undecided:
+                self._remove(delta.key)
+            return
+
+        keys, (table, values) = delta
+        self._replay_bytes += values.nbytes + table.nbytes // 2
+        slots = self._slots_of(keys)
+        if undecided and (slots < 0).any():
+            strangers = dict.fromkeys(keys[i] for i in np.flatnonzero(slots < 0).tolist())
+            for key in list(strangers)[: max(room, 0)]:
+                self._enter(key, slot := self.store.open())
+                self._save(slot, Checkpoint(offset, sent, self.store.blank()))
+            slots = self._slots_of(keys)
+            self._refuse(delta, np.flatnonzero(slots < 0), offset)
+        known = slots >= 0
+        known[known] = self._book["next_offset"][slots[known]] <= offset
+        self.store.add(np.where(known, slots, -1), delta.pieces)
+
+        book, slots, table = self._book, slots[known], table[known]
+        book["changed_at"][slots[~book["unpublished"][slots]]] = now
+        book["unpublished"][slots] = book["unsaved"][slots] = True
+        book["last_seen"][slots] = sent
+        if offset >= self.unseen_from:
+            np.minimum.at(book["oldest"], slots, table[:, OLDEST])
+            np.maximum.at(book["newest"], slots, table[:, NEWEST])
+            np.add.at(book["waiting"], slots, table[:, COUNT])
+
+    def unpublished(self, published_by: int) -> tuple[Ints, Ints]:
+        """The changed streams last published by that time, stalest first, and when they changed."""
+        book = self._book
+        slots = np.flatnonzero(book["unpublished"] & (book["published_at"] <= published_by))
+        slots = slots[np.argsort(book["changed_at"][slots], kind="stable")]
+        return slots, book["changed_at"][slots]
+
+    def publish(self, slots: Ints, writer: SnapshotWriter, now: int) -> int:
+        """Add these streams' snapshots to the output, and return their size."""
+        book, report, size = self._book, writer.report(self.store, slots), 0
+        for i, slot in enumerate(slots.tolist()):
+            key = self._keys[slot]
+            snapshot = writer.write(key, report, i)
+            self.output.records.append(Outgoing(self._settings.output_topic, key, snapshot))
+            size += len(snapshot)
+            window = report.windows[i] if report.windows else None
+            if window and window.drift_p_value <= _DRIFT_LEVEL:
+                self.output.counts["drift_flags"] += int(
+                    book["flagged_pane"][slot] != window.drift_pane
+                )
+                book["flagged_pane"][slot] = window.drift_pane
+        self.output.counts["snapshots"] += len(slots)
+        waits = [book[name][slots] for name in ("oldest", "newest", "waiting")]
+        self.output.waits.append(np.array(waits, dtype=np.float64))
+        book["unpublished"][slots], book["published_at"][slots] = False, now
+        book["oldest"][slots], book["newest"][slots], book["waiting"][slots] = -NEVER, NEVER, 0
+        return size
+
+    def expire(self, seen_before: int, most: int) -> None:
+        """Remove up to `most` streams that have had no delta since that time."""
+        book = self._book
+        idle = book["open"] & ~book["unpublished"] & (book["last_seen"] < seen_before)
+        for slot in np.flatnonzero(idle)[:most].tolist():
+            self._remove(self._keys[slot])
+
+    def checkpoint(self, now: int, budget: int, leaving: bool = False) -> int:
+        """Add about `budget` bytes of checkpoints to the output, if due. Returns how many it added.
+
+        A round saves every stream that was unsaved at its start, over as many calls as it takes.
+        """
+        if self._round_start is None:
+            unsaved = np.flatnonzero(self._book["unsaved"])
+            if not self._round_is_due(unsaved, now, leaving):
+                return 0
+            self._round = deque(self._keys[slot] for slot in unsaved.tolist())
+            self._round_start, self._replay_bytes = (self.position, now), 0
+        size = 0
+        while self._round and size < budget:
+            if (slot := self._slots.get(self._round.popleft())) is not None:
+                last_seen = int(self._book["last_seen"][slot])
+                size += self._save(
+                    slot, Checkpoint(self.position, last_seen, self.store.save(slot))
+                )
+        if not self._round:
+            covered, started = self._round_start
+            self._note_progress(covered)
+            self.unsaved_since = started if self._replay_bytes else None
+            self._round_start = None
+        return size
+
+    def take(self) -> Output:
+        """The output so far. If its transaction aborts, hand it to `put_back`."""
+        if self._decided_more:
+            self._note_progress(self.progress.replay_from)
+        output, self.output = self.output, Output()
+        return output
+
+    def put_back(self, output: Output) -> None:
+        """Send this output again, ahead of what has gathered since."""
+        output.extend(self.output)
+        self.output = output
+
+    def _round_is_due(self, unsaved: Ints, now: int, leaving: bool) -> bool:
+        if self.unsaved_since is None:
+            return False
+        if now - self.unsaved_since >= self._settings.checkpoint_interval_ms:
+            return True
+        if leaving:  # the next owner reads the new checkpoints as well as the old
+            return self.store.saved_bytes(unsaved) <= max(self._replay_bytes, _LEAST_REPLAY_BYTES)
+        return (
+            self._replay_bytes >= _LEAST_REPLAY_BYTES
+            and self._replay_bytes >= 2 * self.store.saved_bytes(unsaved)
+        )
+
+    def _slots_of(self, keys: list[bytes]) -> Ints:
+        return np.fromiter(map(self._slots.get, keys, [-1] * len(keys)), np.int64, len(keys))
+
+    def _enter(self, key: bytes, slot: int) -> np.void:
+        if len(self._book) < self.store.slot_count:
+            self._book = lengthened(self._book, self.store.slot_count)
+        self._slots[key], self._keys[slot], self._book[slot] = slot, key, _NEW_ENTRY
+        entry: np.void = self._book[slot]
+        return entry
+
+    def _save(self, slot: int, checkpoint: Checkpoint) -> int:
+        chunks = encode_checkpoint(checkpoint)
+        self._write_chunks(slot, chunks)
+        self._book["next_offset"][slot], self._book["unsaved"][slot] = checkpoint.next_offset, False
+        return sum(map(len, chunks))
+
+    def _write_chunks(self, slot: int, chunks: list[bytes]) -> None:
+        key, counts = self._keys[slot], self._book["chunks"]
+        for i in range(max(len(chunks), counts[slot])):
+            self._write(chunk_key(key, i), chunks[i] if i < len(chunks) else None)
+        counts[slot] = len(chunks)
+
+    def _write(self, key: bytes, value: bytes | None) -> None:
+        topic = self._settings.checkpoint_topic
+        self.output.records.append(Outgoing(topic, key, value, self.number))
+        self.output.counts["checkpoint_bytes"] += len(key) + len(value or b"")
+
+    def _note_progress(self, replay_from: int) -> None:
+        self.progress = Progress(replay_from, max(self.progress.decided, self.position))
+        self._write(PROGRESS_KEY, encode_note(self.progress))
+        self._decided_more = False
+
+    def _remove(self, key: bytes) -> None:
+        self.output.records.append(Outgoing(self._settings.output_topic, key, None))
+        self._decided_more = True
+        self.damaged.pop(key, None)
+        if (slot := self._slots.pop(key, None)) is not None:
+            self._write_chunks(slot, [])
+            self.store.close(slot)
+            self._book[slot] = np.zeros((), _BOOK)
+            del self._keys[slot]
+
+    def _refuse(self, delta: Delta, refused: Ints, offset: int) -> None:
+        settings, (table, values) = self._settings, delta.pieces
+        detail = f"this worker holds {PREFIX}MAX_STREAMS={settings.max_streams} streams"
+        where = Reason.TOO_MANY_STREAMS.value, detail, settings.delta_topic, self.number, offset
+        ends = np.cumsum(table[:, SIZE])
+        for i in refused.tolist():
+            self._decided_more = True
+            own = values[ends[i] - table[i, SIZE] : ends[i]]
+            for time, kind, value in as_input(table[i, KIND], own, self.store.shape.features):
+                headers = [(CONTENT_TYPE, kind.encode())]
+                letter = DeadLetter(*where, time, delta.keys[i], value, headers)
+                self.output.add_dead_letter(settings.dead_letter_topic, letter)

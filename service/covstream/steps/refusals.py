@@ -1,0 +1,27 @@
+"""Turns a piece that merge has no room for back into input records, for the dead-letter topic."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import orjson
+
+from covstream.formats.records import F64, SUMMARY
+from covstream.stats import pieces
+from covstream.stats.jit import Floats
+from covstream.stats.summary import unpack
+
+
+def as_input(kind: int, values: Floats, p: int) -> Iterator[tuple[int, str, bytes]]:
+    """The event time, content type and value of records that add up to the piece."""
+    if kind == pieces.ROWS:
+        times, rows = np.split(values, [len(values) // (p + 1)])
+        starts = np.flatnonzero(np.diff(times, prepend=np.nan))
+        for start, run in zip(starts, np.split(rows, starts[1:] * p), strict=True):
+            yield int(times[start]), F64, run.astype("<f8").tobytes()
+    elif kind == pieces.SUMMARY:
+        n, anchor, offset, comoment = unpack(values[2:], p)
+        mean = anchor + offset
+        taken = mean - anchor
+        residual = (anchor - (mean - taken)) + (offset - taken)
+        fields = {"n": n, "mean": mean, "mean_residual": residual, "comoment": comoment}
+        yield int(values[1]), SUMMARY, orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)

@@ -1,0 +1,37 @@
+import os
+
+import pytest
+
+from tests.support.application import Application
+from tests.support.broker import new_broker
+
+# The broker's housekeeping, made quick enough to watch.
+QUICK_BROKER = {
+    "group.min.session.timeout.ms": "1000",
+    "group.consumer.min.session.timeout.ms": "3000",
+    "group.consumer.session.timeout.ms": "3000",
+    "group.consumer.min.heartbeat.interval.ms": "200",
+    "group.consumer.heartbeat.interval.ms": "200",
+    "transaction.abort.timed.out.transaction.cleanup.interval.ms": "300",
+    "log.cleaner.backoff.ms": "500",
+}
+
+
+@pytest.fixture(autouse=True)
+def _no_settings_from_outside(monkeypatch):
+    for name in list(os.environ):
+        if name.startswith("COVSTREAM_"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session")
+def broker():
+    with new_broker(properties=QUICK_BROKER) as running:
+        yield running
+
+
+@pytest.fixture
+def app(broker, tmp_path):
+    application = Application(broker.address, tmp_path)
+    yield application
+    application.close()
