@@ -1,0 +1,146 @@
+"""`covstream demo`: a broker, a worker, a feed and a live view, all gone when it ends."""
+
+import argparse
+import math
+import time
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.text import Text
+
+from covstream.cli.file_flags import add_file_flags, open_file, tell
+from covstream.cli.flags import STATISTICS, add_setting_flags, settings_from
+from covstream.cli.interrupts import until_interrupted
+from covstream.client.changes import Changes, parse
+from covstream.errors import CovstreamError
+from covstream.local import feeds
+from covstream.local.java import Unavailable
+from covstream.local.sandbox import InProcessSandbox, KafkaSandbox
+from covstream.runtime import clients
+from covstream.settings import Settings
+from covstream.view.demo import Scoreboard, TruthBoard
+from covstream.view.text import is_interactive, terminal
+
+_UNATTENDED_SECONDS = 20
+_STALL_SECONDS = 60
+_TURN_SECONDS = 0.02
+_FRAME_SECONDS = 0.2
+_PLAIN_SECONDS = 2
+_STORY = f"Stream `{feeds.CHANGING}` changes regime every {feeds.REGIME_SECONDS} s:"
+
+Sandbox = KafkaSandbox | InProcessSandbox
+Feed = feeds.SyntheticFeed | feeds.FileFeed
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_file_flags(parser, optional=True)
+    parser.add_argument(
+        "--seconds",
+        type=float,
+        metavar="N",
+        help="feed for this long (default: until Ctrl-C; with no terminal, "
+        f"{_UNATTENDED_SECONDS} seconds or the whole file)",
+    )
+    add_setting_flags(parser, *STATISTICS)
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.seconds is not None and not args.seconds > 0:
+        raise CovstreamError(f"--seconds must be more than 0, not {args.seconds:g}")
+    if args.file is None and (args.features or args.key_column or args.time_column):
+        raise CovstreamError("--features, --key-column and --time-column need a FILE")
+    console = terminal()
+    unattended = not is_interactive(console)
+    seconds = args.seconds or (_UNATTENDED_SECONDS if unattended and not args.file else math.inf)
+    with until_interrupted(), ExitStack() as stack:
+        feed: Feed
+        if args.file is None:
+            wanted = settings_from(args, features=feeds.FEATURES)
+            wanted.window = wanted.window or feeds.WINDOW_MS
+            sandbox = _start(wanted, stack)
+            feed = feeds.SyntheticFeed(sandbox.settings)
+            board: Scoreboard = TruthBoard(feeds.truth, feeds.CHANGING, _STORY)
+        else:
+            wanted, source = stack.enter_context(open_file(args))
+            sandbox = _start(wanted, stack)
+            feed, board = feeds.FileFeed(sandbox.settings, source), Scoreboard()
+        turns = stack.enter_context(closing(_turns(sandbox, feed, board, seconds, unattended)))
+        with until_interrupted():
+            if unattended:
+                _print_lines(turns, board)
+            else:
+                _draw(turns, board, sandbox.title, console)
+        print(f"{board.rows:,} of {feed.rows:,} rows sent are in the snapshots:")
+        print(*board.lines(), sep="\n", flush=True)
+        if args.file and feed.done:
+            tell(source.summary())
+        if sandbox.refused:
+            tell(f"{sandbox.refused:,} rows were refused; `covstream compute` says why")
+    return 0
+
+
+def _start(wanted: Settings, stack: ExitStack) -> Sandbox:
+    try:
+        with ExitStack() as attempt:
+            sandbox = KafkaSandbox(wanted, attempt, tell)
+            stack.push(attempt.pop_all())
+    except Unavailable as error:
+        tell(f"Apache Kafka cannot be had here: {error}")
+        tell("Falling back to librdkafka's in-process cluster: no transactions or checkpoints.")
+        return InProcessSandbox(wanted, stack, tell)
+    tell(f"Running on {sandbox.title}.")
+    return sandbox
+
+
+def _turns(
+    sandbox: Sandbox, feed: Feed, board: Scoreboard, seconds: float, unattended: bool
+) -> Generator[float, None, None]:
+    """Feed and read, yielding the time after each turn, until what was sent has been counted."""
+    producer = clients.producer(sandbox.settings)
+    with Changes(sandbox.settings) as changes:
+        start = time.monotonic()
+        counted = idle_turns = 0
+        try:
+            while True:
+                now = time.monotonic() - start
+                for record in feed.due(min(now, seconds)):
+                    clients.produce(producer, record)
+                producer.poll(0)
+                sandbox.step()
+                snapshots = (
+                    parse(key, value) for key, value in changes.next(_TURN_SECONDS) if value
+                )
+                board.add([snapshot for snapshot in snapshots if snapshot], now)
+                yield now
+                if counted != (counted := board.rows + sandbox.refused) or counted >= feed.rows:
+                    idle_turns = 0
+                elif (idle_turns := idle_turns + 1) * _TURN_SECONDS > _STALL_SECONDS:
+                    raise CovstreamError(f"the demo has stalled at {counted:,} rows; run it again")
+                if counted >= feed.rows and (now >= seconds or (feed.done and unattended)):
+                    return
+        finally:
+            producer.purge()
+            producer.flush(1)
+
+
+def _print_lines(turns: Iterator[float], board: Scoreboard) -> None:
+    due: float = _PLAIN_SECONDS
+    for now in turns:
+        if now >= due:
+            print(board.status(), *board.lines(), sep="\n  ", flush=True)
+            due = now + _PLAIN_SECONDS
+
+
+def _draw(turns: Iterator[float], board: Scoreboard, title: str, console: Console) -> None:
+    due = 0.0
+    with Live(console=console, screen=True, auto_refresh=False) as live:
+        for now in turns:
+            if now >= due:
+                width, height = console.size
+                heading = Text.assemble(("covstream demo", "bold"), f" on {title}")
+                status = Text.assemble(board.status(), (".  Ctrl-C ends.", "dim"))
+                screen = Group(heading, status, "", board.picture(width, height - 3))
+                live.update(screen, refresh=True)
+                due = now + _FRAME_SECONDS

@@ -1,0 +1,1 @@
+"""What `watch`, `demo` and `dead-letters` draw in a terminal."""

@@ -1,0 +1,90 @@
+"""Names, numbers and tables as terminal text. Nothing from a record is ever markup."""
+
+import json
+import math
+from datetime import UTC, datetime, timedelta
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from covstream.client import Window
+
+DRIFT_LEVEL = 0.05
+UNDEFINED = "-"
+
+
+def terminal() -> Console:
+    """Standard output. Rich honours NO_COLOR."""
+    return Console(markup=False, emoji=False, highlight=False)
+
+
+def is_interactive(console: Console) -> bool:
+    """Whether a screen can be redrawn there. FORCE_COLOR does not make a pipe one."""
+    return console.file.isatty() and not console.is_dumb_terminal
+
+
+def printable(text: str) -> str:
+    r"""`text` with control and other invisible characters spelt out.
+
+    >>> print(printable("a\x1b[2Jb\n"))
+    a\x1b[2Jb\n
+    """
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def json_line(value: bytes) -> str:
+    """Compact JSON with the invisible characters that JSON allows in a string escaped too."""
+    text = value.decode()
+    if text.isprintable():
+        return text
+    return "".join(
+        c if c.isprintable() else " " if c in "\t\r\n" else json.dumps(c)[1:-1] for c in text
+    )
+
+
+def name(text: str, width: int, style: str = "") -> Text:
+    """A name from a record, cut in the middle to about `width`: names often differ at the end."""
+    text = printable(text)
+    if len(text) > width:
+        text = f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
+    shown = Text(text, style)
+    shown.truncate(width, overflow="ellipsis")  # Wide characters take two cells.
+    return shown
+
+
+def number(value: float | None, form: str = ".5g") -> str:
+    return UNDEFINED if value is None or math.isnan(value) else format(value, form)
+
+
+def moment(epoch_ms: int | None) -> str:
+    """An event time, in UTC.
+
+    >>> moment(1388444400000)
+    '2013-12-30 23:00:00'
+    """
+    if epoch_ms is None:
+        return UNDEFINED
+    try:
+        at = datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=epoch_ms)
+    except OverflowError:
+        return f"{epoch_ms} ms"
+    return f"{at:%Y-%m-%d %H:%M:%S}"
+
+
+def drifting(window: Window | None) -> bool:
+    return bool(window and window.drift_p_value is not None and window.drift_p_value <= DRIFT_LEVEL)
+
+
+def drift(window: Window | None) -> Text:
+    """The drift p-value, marked with `!` where it is small."""
+    value = number(window.drift_p_value if window else None, ".2f")
+    return Text(f"{value}!", "bold red") if drifting(window) else Text(value)
+
+
+def table(*headings: str, left: int = 1) -> Table:
+    """A borderless table whose first `left` columns hold text, and the others numbers."""
+    result = Table(box=None, pad_edge=False, header_style="bold")
+    for i, heading in enumerate(headings):
+        result.add_column(Text(heading), justify="left" if i < left else "right", no_wrap=True)
+    return result
