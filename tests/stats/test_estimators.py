@@ -127,6 +127,12 @@ def test_welford_and_cgl_are_accurate_at_any_shift(shift):
         assert relative_error(make(4).update_many(rows).covariance, exact) < 1e-14
 
 
+@pytest.mark.parametrize("make", [Welford, CGL])
+def test_error_stays_small_on_a_long_stream(make):
+    rows = np.random.default_rng(2).standard_t(3, size=(400_000, 2))
+    assert relative_error(make(2).update_many(rows).covariance, exact_covariance(rows)) < 3e-15
+
+
 @pytest.mark.parametrize("shift", [1e6, 1e9, 1e14])
 def test_gram_warns_when_its_digits_are_gone(shift):
     rows = sample() + np.array([0, shift, 0])

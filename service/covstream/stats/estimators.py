@@ -143,15 +143,18 @@ class Welford(Estimator):
     def __init__(self, p: int) -> None:
         super().__init__(p)
         self._state = np.zeros(summary_size(self.p))
+        self._settled = np.zeros(self.p * (self.p + 1) // 2)
 
     def _add(self, rows: Floats) -> None:
-        add_each_row(self._state, rows, np.empty(self.p))
+        add_each_row(self._state, self._settled, rows, np.empty(self.p))
 
     def _absorb(self, other: Estimator) -> None:
         merge(self._state, other._summary(), np.empty(self.p))
 
     def _summary(self) -> Floats:
-        return self._state.copy()
+        summary = self._state.copy()
+        summary[-len(self._settled) :] += self._settled
+        return summary
 
 
 class CGL(Estimator):

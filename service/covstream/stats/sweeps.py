@@ -1,14 +1,23 @@
 """The loops that take the library's estimators over an array of rows."""
 
 from covstream.stats.jit import Floats, kernel
-from covstream.stats.summary import add_row, add_rows, copy_values, merge
+from covstream.stats.summary import BLOCK_ROWS, add_row, add_rows, copy_values, merge
 
 
 @kernel
-def add_each_row(summary: Floats, rows: Floats, gap: Floats) -> None:
-    """Welford's update for every row."""
+def add_each_row(summary: Floats, settled: Floats, rows: Floats, gap: Floats) -> None:
+    """Welford's update for every row.
+
+    Rounding error grows with the number of terms in one sum, so now and then the comoment is
+    moved into `settled`. The true comoment is the sum of the two.
+    """
+    recent = summary[len(summary) - len(settled) :]
     for i in range(len(rows)):
         add_row(summary, rows[i], gap)
+        if int(summary[0]) % BLOCK_ROWS == 0:
+            for j in range(len(settled)):
+                settled[j] += recent[j]
+                recent[j] = 0.0
 
 
 @kernel
