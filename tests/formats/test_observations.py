@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from covstream.formats import observations
+from covstream.formats import framing
 from covstream.formats.json_values import MAX_DEPTH
 from covstream.formats.observations import EVENT_TIME, Decoder
 from covstream.formats.records import F64, MAX_KEY_BYTES, MAX_MAGNITUDE, SUMMARY, Batch, Reason
@@ -212,7 +212,7 @@ def test_a_batch_of_nearly_empty_rows_cannot_swell():
 def test_only_the_odd_record_is_read_with_care(monkeypatch):
     decoder = Decoder(load_settings(features="a,b"))
     parsed = []
-    monkeypatch.setattr(observations, "parse_json", lambda v: parsed.append(v) or json.loads(v))
+    monkeypatch.setattr(framing, "parse_json", lambda v: parsed.append(v) or json.loads(v))
     odd = b'{"a": "1", "b": 2}'
     assert len(decoder.decode(batch(GOOD, odd, b"[1, 2]", b'{"b": 1}', GOOD), NOW).rows) == 5
     assert parsed == [odd]

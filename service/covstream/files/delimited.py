@@ -4,7 +4,7 @@ import csv
 import statistics
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, islice, takewhile
+from itertools import chain, islice
 from operator import itemgetter
 
 from covstream.errors import CovstreamError
@@ -29,7 +29,7 @@ def read_delimited(
     first = list(islice(rows, CHUNK_ROWS))
     if not first:
         raise CovstreamError(f"{text.name} is empty")
-    at = _header_at([cells for _, cells in first[:_SNIFFED_ROWS]], wanted)
+    at = _header_at(first[:_SNIFFED_ROWS], wanted)
     header: list[str] = []
     if at is None:
         width = max(_extent(cells) for _, cells in first)
@@ -90,22 +90,26 @@ def _extent(cells: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
 
 
-def _header_at(rows: list[list[str]], wanted: Sequence[str]) -> int | None:
+def _header_at(lines: list[Line], wanted: Sequence[str]) -> int | None:
     """Which row names the columns, below any title; None if the file starts with data."""
+    rows = [cells for _, cells in lines]
     names = set(map(folded, wanted))
     matches = [len(names & {folded(cell.lstrip("#")) for cell in cells}) for cells in rows]
     if max(matches):
         return matches.index(max(matches))
-    usual = statistics.median_low(map(_filled, rows[len(rows) // 2 :]))
-    wide = [i for i, cells in enumerate(rows) if 2 * _filled(cells) >= usual]
-    if wordy := list(takewhile(lambda i: not any(map(_is_value, rows[i])), wide)):
-        return max(wordy, key=lambda i: (_filled(rows[i]), i))
-    top, below = rows[wide[0]], rows[wide[-1]]
+    usual = statistics.median_low(map(_extent, rows[len(rows) // 2 :]))
+    valued = [any(map(_is_value, cells)) for cells in rows]
+    start = next((i for i, row in enumerate(rows) if valued[i] and _extent(row) >= usual), None)
+    if start is None:
+        return 0
+    wordy = [i for i in range(start) if not valued[i] and _extent(rows[i]) >= usual - 1]
+    if wordy:  # the fullest; among equals, the first with no empty line below it
+        return max(wordy, key=lambda i: (_filled(rows[i]), lines[i + 1][0] == lines[i][0] + 1))
     words_above_numbers = any(
         name.strip() and not _is_value(name) and is_number(cell)
-        for name, cell in zip(top, below, strict=False)
+        for name, cell in zip(rows[start], rows[-1], strict=False)
     )
-    return wide[0] if words_above_numbers or _counts_up(top) else None
+    return start if words_above_numbers or _counts_up(rows[start]) else None
 
 
 def _counts_up(cells: list[str]) -> bool:

@@ -6,6 +6,7 @@ import math
 import reprlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
+from uuid import UUID
 
 import msgspec
 import numpy as np
@@ -150,7 +151,7 @@ def stream_key(value: Any, name: str) -> bytes:
     """A stream ID from the payload's field `name`. Raises Unusable."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         value = int(value)
-    if type(value) is int and value.bit_length() < MAX_KEY_BYTES:
+    if isinstance(value, UUID) or (type(value) is int and value.bit_length() < MAX_KEY_BYTES):
         value = str(value)
     if isinstance(value, str):
         try:

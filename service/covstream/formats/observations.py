@@ -7,8 +7,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from covstream.formats.framing import Documents
 from covstream.formats.json_rows import array_reader, object_reader
-from covstream.formats.json_values import MAX_DEPTH, Layout, Row, Unusable, parse_json, too_deep
+from covstream.formats.json_values import MAX_DEPTH, Layout, Row, Unusable, too_deep
 from covstream.formats.records import (
     CONTENT_TYPE,
     F64,
@@ -103,11 +104,13 @@ class Decoder:
         self._layout = Layout(settings.features, settings.key_field, settings.time_field)
         readers = [object_reader(self._layout), array_reader(self._p)]
         self._readers = [read for read in readers if read]
+        self._parser = Documents(settings)
         self._unmatched = UnmatchedFeatures(self._layout)
 
     def decode(self, batch: Batch, now_ms: int) -> Decoded:
         """No record makes this raise. Raises TryLater while the schema registry is out."""
         records = _Records(batch, now_ms, _F64 if self._settings.input_format == "f64" else _JSON)
+        self._parser.start_batch()
         limit = self._settings.max_record_bytes
         for i in _where(records.sizes > limit):
             detail = f"{records.sizes[i]} bytes, over {PREFIX}MAX_RECORD_BYTES ({limit})"
@@ -164,6 +167,7 @@ class Decoder:
             except Unusable as error:
                 records.reject(i, error.reason, error.detail)
                 continue
+            default = int(records.event_times[i])
             last: Row | None = None
             for row in rows:
                 values.append(row.values)
@@ -171,7 +175,7 @@ class Decoder:
                     positions.append(i)
                     keys.append(row.key or records.keys[i])
                     own_key.append(row.key is None)
-                    times.append(records.event_times[i] if row.event_time is None else row[2])
+                    times.append(default if row.event_time is None else row.event_time)
                     counts.append(0)
                 counts[-1] += 1
                 last = row
@@ -181,14 +185,7 @@ class Decoder:
         return Runs(at, keys, np.array(counts, np.int64), np.array(times, np.int64), matrix)
 
     def _document(self, records: _Records, position: int) -> Any:
-        value = records.values[position]
-        if len(value) > 5 and value[0] == 0:
-            raise Unusable(
-                Reason.FRAMED,
-                f"looks framed for a Schema Registry (schema {int.from_bytes(value[1:5])}); "
-                f"set {PREFIX}SCHEMA_REGISTRY_URL",
-            )
-        return parse_json(value)
+        return self._parser.parse(records.values[position], records.headers[position])
 
     def _documents(self, records: _Records, positions: Ints) -> Iterator[Any]:
         for i in positions.tolist():

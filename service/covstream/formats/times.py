@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 EARLIEST_MS = -62_135_596_800_000  # the start of year 1
 LATEST_MS = 253_402_300_799_999  # the end of year 9999
@@ -13,7 +13,7 @@ _COMPACT_DATE = re.compile(r"(19|20)[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]")
 
 
 def parse_time(value: object) -> int:
-    """Read ISO 8601 text or an epoch number, whose size gives its unit. Raises ValueError.
+    """Read a date, ISO 8601 text or an epoch number, whose size gives its unit. Raises ValueError.
 
     >>> {parse_time(t) for t in ("2013-01-01T07:00+01:00", 1357020000, "1357020000000000")}
     {1357020000000}
@@ -25,6 +25,8 @@ def parse_time(value: object) -> int:
         value = int(text) if text.isdecimal() else float(text)
     if isinstance(value, datetime):
         return epoch_ms(value)
+    if isinstance(value, date):
+        return epoch_ms(datetime(value.year, value.month, value.day))
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e20:
         raise ValueError("not a time")
     size = abs(value)

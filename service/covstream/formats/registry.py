@@ -1,0 +1,149 @@
+"""Values framed for a Schema Registry. It needs the `registry` extra, so is imported on demand."""
+
+import json
+import uuid
+from collections.abc import Callable
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from confluent_kafka.schema_registry import Schema, SchemaRegistryClient, SchemaRegistryError
+from confluent_kafka.schema_registry.avro import AvroDeserializer
+from confluent_kafka.schema_registry.json_schema import JSONDeserializer
+
+from covstream.errors import CovstreamError
+from covstream.formats.json_values import Unusable, parse_json
+from covstream.formats.records import Reason, TryLater
+from covstream.settings import PREFIX
+
+_SETTING = f"{PREFIX}SCHEMA_REGISTRY_URL"
+_TIMEOUT_S = 3
+_NOT_FOUND = (40401, 40402, 40403)  # subject, version, schema; a bare 404 is a wrong URL
+
+
+class _Client(SchemaRegistryClient):
+    """Tells an outage, which is TryLater, from a schema that is unknown or unsafe."""
+
+    def get_schema(self, *args: Any, **kwargs: Any) -> Any:
+        return _ask(super().get_schema, *args, **kwargs)
+
+    def get_schema_by_guid(self, *args: Any, **kwargs: Any) -> Any:
+        return _ask(super().get_schema_by_guid, *args, **kwargs)
+
+    def get_version(self, *args: Any, **kwargs: Any) -> Any:
+        """Fetches a schema that another refers to."""
+        version = _ask(super().get_version, *args, **kwargs)
+        _check(version.schema)
+        return version
+
+
+def _ask(request: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    try:
+        return request(*args, **kwargs)
+    except SchemaRegistryError as error:
+        if error.error_code in _NOT_FOUND:
+            raise Unusable(Reason.FRAMED, f"the registry has no schema {args[0]}") from None
+        cause = f"HTTP status {error.http_status_code}"
+    except Exception as error:  # the client lets its HTTP library's own errors through
+        cause = f"{type(error).__name__}: {error}"
+    raise TryLater(f"the schema registry ({_SETTING}) cannot be read: {cause}")
+
+
+def _check(schema: Schema) -> None:
+    kind = schema.schema_type or "AVRO"
+    if kind not in ("AVRO", "JSON"):
+        raise Unusable(Reason.FRAMED, f"its schema is {kind}; only Avro and JSON Schema are read")
+    if kind == "AVRO":
+        _takes_bytes(json.loads(schema.schema_str or ""), (), {})
+
+
+def _takes_bytes(avro: Any, within: tuple[str, ...], named: dict[str, bool]) -> bool:
+    """Whether a value of this Avro type is never empty.
+
+    Raises Unusable for types with which a small record could overflow the reader's C stack or
+    keep it counting for years: recursive ones, and arrays of empty values.
+    """
+    if isinstance(avro, list):
+        for branch in avro:
+            _takes_bytes(branch, within, named)
+        return True
+    if isinstance(avro, str):
+        if avro in within:
+            raise Unusable(Reason.TOO_DEEP, f"its Avro type {avro} is recursive")
+        return named.get(avro.rpartition(".")[2], avro != "null")
+    kind = avro["type"]
+    if kind in ("array", "map"):
+        inner = avro["items" if kind == "array" else "values"]
+        if not _takes_bytes(inner, within, named) and kind == "array":
+            raise Unusable(Reason.FRAMED, "its Avro schema has an array of empty values")
+        return True
+    if kind not in ("record", "error", "fixed"):
+        return _takes_bytes(kind, within, named)
+    space, _, name = avro["name"].rpartition(".")
+    space = space or avro.get("namespace") or (within[-1].rpartition(".")[0] if within else "")
+    inside = (*within, name, f"{space}.{name}")
+    fields = [_takes_bytes(field["type"], inside, named) for field in avro.get("fields", ())]
+    named[name] = any(fields) or avro.get("size", 0) > 0
+    return named[name]
+
+
+def _configuration(url: str) -> dict[str, Any]:
+    """The client's settings, with any password moved out of the URLs, which it logs."""
+    configuration: dict[str, Any] = {"timeout": _TIMEOUT_S, "max.retries": 0}
+    addresses = []
+    for parts in map(urlsplit, url.replace(" ", "").split(",")):
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+            raise ValueError
+        login, _, host = parts.netloc.rpartition("@")
+        if login:
+            configuration["basic.auth.user.info"] = unquote(login)
+        addresses.append(parts._replace(netloc=host).geturl())
+    return configuration | {"url": ",".join(addresses)}
+
+
+class Registry:
+    """Deserializes framed values; a schema is fetched once, when a record first needs it."""
+
+    def __init__(self, url: str) -> None:
+        try:
+            self._client = _Client(_configuration(url))
+        except ValueError:
+            raise CovstreamError(f"{_SETTING} takes http(s)://[user:password@]host:port") from None
+        # With no subject, the deserializers ask the registry only for the writer's schema.
+        common = {"subject.name.strategy": lambda *_: None}
+        self._avro = AvroDeserializer(self._client, conf=common)
+        self._json = JSONDeserializer(
+            None,
+            schema_registry_client=self._client,
+            conf=common | {"validate": False},
+            json_decode=parse_json,
+        )
+        self._readers: dict[bytes, Callable[[bytes], Any]] = {}
+        self._refusals: dict[bytes, tuple[Reason, str]] = {}
+
+    def forget_refusals(self) -> None:
+        """Ask again about schemas that were unknown, since they may have been registered."""
+        self._refusals.clear()
+
+    def read(self, frame: bytes, payload: bytes) -> Any:
+        """`frame` is the magic byte and the schema ID. Raises Unusable or TryLater."""
+        if frame in self._refusals:
+            raise Unusable(*self._refusals[frame])
+        try:
+            return (self._readers.get(frame) or self._reader(frame))(frame + payload)
+        except (TryLater, Unusable):
+            raise
+        except Exception as error:  # fastavro raises whatever the damaged bytes lead it to
+            raise Unusable(Reason.UNPARSEABLE, f"does not fit its schema: {error!r:.200}") from None
+
+    def _reader(self, frame: bytes) -> Callable[[bytes], Any]:
+        try:
+            if frame[0] == 0:
+                schema = self._client.get_schema(int.from_bytes(frame[1:]))
+            else:
+                schema = self._client.get_schema_by_guid(str(uuid.UUID(bytes=frame[1:])))
+            _check(schema)
+        except Unusable as error:
+            self._refusals[frame] = error.reason, error.detail
+            raise
+        self._readers[frame] = self._json if schema.schema_type == "JSON" else self._avro
+        return self._readers[frame]

@@ -1,0 +1,68 @@
+import io
+import json
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from covstream.cli.main import main
+from covstream.files.table import CHUNK_ROWS
+from tests.support.needs import shared_data
+
+LATE_MISTAKE = "a,b\n" + "1,2\n" * (CHUNK_ROWS + 1) + "1,two\n"
+
+
+@pytest.fixture
+def send(app):
+    cluster = ["--bootstrap-servers", app.address, "--application-id", app.id]
+    return lambda *arguments: main(["send", *map(str, arguments), *cluster])
+
+
+def test_a_worker_makes_of_the_weather_what_compute_does(app, send, capsys):
+    features = "temp,dewp,humid,pressure"
+    app.start_worker(features=features, window="30d", input_format="f64", key_field="origin")
+    file = [str(shared_data("weather.csv")), "--key-column=origin", "--time-column=time_hour"]
+    assert send(*file) == 0  # with every numeric column, of which the worker takes its own
+    assert "sent 26,115 rows" in capsys.readouterr().err
+    assert main(["compute", *file, "--features", features, "--window", "30d"]) == 0
+    computed = list(map(json.loads, capsys.readouterr().out.splitlines()))
+    assert len(computed) == 3
+    for expected in computed:
+        snapshot = app.snapshot(expected["stream"].encode(), expected["n"])
+        assert snapshot["window"]["n"] == expected["window"]["n"]
+        assert snapshot["window"]["end"] == expected["window"]["end"]
+        np.testing.assert_allclose(snapshot["covariance"], expected["covariance"], rtol=1e-12)
+
+
+def test_event_times_stay_clear_of_the_brokers_timestamp_limits(app, send, tmp_path):
+    app.create_topic("observations", 1, message_timestamp_before_max_ms=3_600_000)
+    path = tmp_path / "old.csv"
+    path.write_text("t,a\n1969-12-31T23:59:59Z,1\n2001-09-09T01:46:40Z,2\n2100-01-01,3\n")
+    started = int(time.time() * 1000)
+    assert send(path, "--time-column", "t") == 0
+    records = app.records("observations")
+    times = [dict(record.headers())["covstream-event-time"] for record in records]
+    assert times == [b"-1000", b"1000000000000", b"4102444800000"]
+    assert all(record.timestamp()[1] >= started for record in records)
+
+
+def test_a_file_with_a_bad_cell_sends_nothing(app, send, tmp_path, capsys):
+    app.create_topic("observations")
+    (tmp_path / "bad.csv").write_text(LATE_MISTAKE)
+    assert send(tmp_path / "bad.csv") == 2
+    assert f"line {CHUNK_ROWS + 3}, column 2 (b)" in capsys.readouterr().err
+    assert app.records("observations") == []
+
+
+def test_a_pipe_with_a_bad_cell_says_how_much_was_sent(app, send, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(LATE_MISTAKE.encode())))
+    assert send("-") == 2
+    assert f"{len(app.records('observations')):,} rows were sent" in capsys.readouterr().err
+
+
+def test_a_refusal_by_the_broker_is_an_error(app, send, tmp_path, capsys):
+    app.create_topic("observations", max_message_bytes=70)
+    (tmp_path / "one.csv").write_text("a\n1\n")
+    assert send(tmp_path / "one.csv") == 2
+    assert "too large (0 rows were sent" in capsys.readouterr().err

@@ -1,0 +1,64 @@
+from datetime import UTC, datetime
+
+import pytest
+
+from covstream.files.dates import Dates
+
+
+def read(*cells, order=None):
+    dates = Dates(order)
+    dates.learn(cells)
+    return [datetime.fromtimestamp(dates.read(cell) / 1000, UTC).isoformat()[:19] for cell in cells]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "2013-01-31 18:05",
+        "2013-01-31 18:05:00 UTC",
+        "2013-1-31 13:05:00 -0500",
+        "2013/01/31 18:05",
+        "31.01.2013 18:05:00",
+        "31. 1. 2013 18.05",
+        "31/01/2013, 18:05",
+        "1/31/2013 6:05 PM",
+        "1/31/13 6:05:00\u202fp.m.",
+        "31-Jan-13 18:05",
+        "31 January 2013 18:05",
+        "Jan 31st, 2013 at 6:05pm",
+        "Thu, 31 Jan 2013 19:05:00 GMT+01:00",
+        "20130131180500",
+        "1359655500",
+    ],
+)
+def test_usual_spellings(cell):
+    assert read(cell) == ["2013-01-31T18:05:00"]
+
+
+def test_twelve_is_midnight_or_noon():
+    times = read("1/31/2013 12:30 AM", "1/31/2013 12:30 PM")
+    assert times == ["2013-01-31T00:30:00", "2013-01-31T12:30:00"]
+
+
+def test_the_order_comes_from_other_cells_or_the_flag():
+    assert read("01/02/2013", "13/02/2013")[0].startswith("2013-02-01")
+    assert read("01/02/2013", "01/13/2013")[0].startswith("2013-01-02")
+    assert read("01/02/03", order="ymd")[0].startswith("2001-02-03")
+    assert read("2013/02/01", "Jan 2, 2013", order="dmy")[1].startswith("2013-01-02")
+
+
+@pytest.mark.parametrize(
+    ("cells", "problem"),
+    [
+        (["01/01/2013", "01/02/2013"], "may be 2013-01-02 or 2013-02-01; give --date-order"),
+        (["24-01-15"], "may be 2015-01-24 or 2024-01-15"),
+        (["13/02/2013", "02/13/2013"], "does not fit this file's date order, dmy"),
+        (["31/01/2013 18:05 EST"], "is not a time"),
+        (["31/01/2013 25:05"], "is not a time"),
+        (["2013-02-30"], "is not a time"),
+        (["18:05"], "is not a time"),
+    ],
+)
+def test_doubt_is_refused(cells, problem):
+    with pytest.raises(ValueError, match=problem):
+        read(*cells)

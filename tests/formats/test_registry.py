@@ -1,0 +1,212 @@
+"""The registry here is a loopback server with the few read routes of Confluent's REST API."""
+
+import base64
+import io
+import json
+import logging
+import subprocess
+import sys
+import threading
+import uuid
+from datetime import UTC, datetime
+from decimal import Decimal
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import fastavro
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from covstream.errors import CovstreamError
+from covstream.formats.observations import Decoder
+from covstream.formats.records import Batch, Reason, TryLater
+from covstream.local.broker import free_port
+from covstream.settings import load_settings
+
+GUID = uuid.UUID(int=77)
+
+
+def avro_record(name, **fields):
+    listed = [{"name": field, "type": kind} for field, kind in fields.items()]
+    return {"type": "record", "name": name, "namespace": "lab", "fields": listed}
+
+
+READING = avro_record("Reading", a="double", b=["null", "int"])
+RICH = avro_record(
+    "Rich",
+    a={"type": "bytes", "logicalType": "decimal", "precision": 6, "scale": 2},
+    b="boolean",
+    id={"type": "string", "logicalType": "uuid"},
+    t={"type": "long", "logicalType": "timestamp-micros"},
+)
+BATCH = {"type": "array", "items": "lab.Reading"}
+ROUTES = {
+    "/schemas/ids/1": {"schema": json.dumps(READING)},
+    "/schemas/ids/2": {"schema": '{"type": "object"}', "schemaType": "JSON"},
+    "/schemas/ids/3": {"schema": json.dumps(RICH)},
+    "/schemas/ids/4": {"schema": 'syntax = "proto3";', "schemaType": "PROTOBUF"},
+    "/schemas/ids/5": {"schema": json.dumps(avro_record("Link", next=["null", "lab.Link"]))},
+    "/schemas/ids/6": {"schema": json.dumps({"type": "array", "items": avro_record("Empty")})},
+    "/schemas/ids/7": {
+        "schema": json.dumps(BATCH),
+        "references": [{"name": "lab.Reading", "subject": "reading", "version": 1}],
+    },
+    "/subjects/reading/versions/1": {
+        "subject": "reading",
+        "version": 1,
+        "id": 1,
+        "schema": json.dumps(READING),
+    },
+    f"/schemas/guids/{GUID}": {"schema": json.dumps(READING), "guid": str(GUID)},
+}
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        path = self.path.partition("?")[0]
+        self.server.requests.append((path, self.headers["Authorization"]))
+        status, body = 200, self.server.routes.get(path)
+        if body is None:
+            status, body = 404, {"error_code": 40403, "message": "Schema not found"}
+        elif isinstance(body, int):
+            status, body = body, {"error_code": body, "message": "no"}
+        self.send_response(status)
+        self.send_header("Content-Type", "application/vnd.schemaregistry.v1+json")
+        self.end_headers()
+        self.wfile.write(json.dumps(body).encode())
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def registry():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.routes, server.requests = dict(ROUTES), []
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def avro(schema, datum):
+    out = io.BytesIO()
+    fastavro.schemaless_writer(out, schema, datum)
+    return out.getvalue()
+
+
+def framed(schema_id, payload):
+    return b"\0" + schema_id.to_bytes(4) + payload
+
+
+ROW = avro(READING, {"a": 1.5, "b": 2})
+
+
+def decoder(url, **overrides):
+    return Decoder(load_settings(features="a,b", schema_registry_url=url, **overrides))
+
+
+def decode(decoder, *values, headers=None):
+    n = len(values)
+    return decoder.decode(Batch([b"k"] * n, list(values), np.zeros(n, np.int64), [headers] * n), 0)
+
+
+def test_avro_json_schema_and_plain_records_mix(registry):
+    decoded = decode(
+        decoder(registry.url),
+        framed(1, ROW),
+        framed(2, b'{"a": 3, "b": "4"}'),
+        b"[5, 6]",
+        framed(1, avro(READING, {"a": 7, "b": None})),
+        framed(7, b"\4" + ROW + ROW + b"\0"),
+        b"\1" + GUID.bytes + ROW,
+    )
+    assert decoded.rejections == []
+    assert_array_equal(decoded.rows, [[1.5, 2], [3, 4], [5, 6], [7, np.nan], *[[1.5, 2]] * 3])
+    assert len(registry.requests) == len(set(registry.requests))
+
+
+def test_the_schema_id_may_be_in_a_header(registry):
+    headers = [("__value_schema_id", b"\1" + GUID.bytes)]
+    assert decode(decoder(registry.url), ROW, headers=headers).rows.tolist() == [[1.5, 2]]
+    without = decode(decoder(None), ROW, b'{"a": "1", "b": 2}', headers=headers)
+    assert [(r.position, r.reason) for r in without.rejections] == [(0, Reason.FRAMED)]
+
+
+def test_avro_logical_types(registry):
+    moment = datetime(1971, 1, 1, tzinfo=UTC)
+    value = framed(3, avro(RICH, {"a": Decimal("39.02"), "b": True, "id": GUID, "t": moment}))
+    decoded = decode(decoder(registry.url, key_field="id", time_field="t"), value)
+    assert (decoded.keys, decoded.rows.tolist()) == ([str(GUID).encode()], [[39.02, 1]])
+    assert decoded.event_times.tolist() == [365 * 86_400_000]
+
+
+@pytest.mark.parametrize(
+    ("value", "reason"),
+    [
+        (framed(1, ROW[:3]), Reason.UNPARSEABLE),
+        (framed(2, b"{"), Reason.UNPARSEABLE),
+        (framed(4, b"\0\x08\1"), Reason.FRAMED),
+        (framed(5, b"\2" * 500_000 + b"\0"), Reason.TOO_DEEP),
+        (framed(6, avro("long", 2**62)), Reason.FRAMED),
+    ],
+    ids=["cut avro", "cut json", "protobuf", "recursive", "endless array"],
+)
+def test_an_unusable_framed_record_is_rejected(registry, value, reason):
+    decoded = decode(decoder(registry.url), value, framed(1, ROW))
+    assert ([r.reason for r in decoded.rejections], len(decoded.rows)) == ([reason], 1)
+
+
+def test_an_unknown_schema_is_asked_for_once_a_batch(registry):
+    reader = decoder(registry.url)
+    rejections = decode(reader, *[framed(99, ROW)] * 3).rejections
+    assert [r.detail for r in rejections] == ["the registry has no schema 99"] * 3
+    assert len(registry.requests) == 1
+    registry.routes["/schemas/ids/99"] = ROUTES["/schemas/ids/1"]
+    assert len(decode(reader, framed(99, ROW)).rows) == 1
+
+
+@pytest.mark.parametrize("path", ["/schemas/ids/7", "/subjects/reading/versions/1"])
+@pytest.mark.parametrize("status", [401, 404, 503])
+def test_an_outage_is_retried_and_rejects_nothing(registry, path, status):
+    reader, value = decoder(registry.url), framed(7, b"\2" + ROW + b"\0")
+    registry.routes[path] = status
+    with pytest.raises(TryLater, match=f"SCHEMA_REGISTRY_URL.*{status}"):
+        decode(reader, value)
+    registry.routes[path] = ROUTES[path]
+    assert decode(reader, value).rows.tolist() == [[1.5, 2]]
+
+
+def test_a_registry_that_is_down_holds_up_only_framed_records():
+    reader = decoder(f"http://user:hunter2@127.0.0.1:{free_port()}")
+    assert len(decode(reader, b"[1, 2]").rows) == 1
+    with pytest.raises(TryLater) as raised:
+        decode(reader, framed(1, ROW))
+    assert "hunter2" not in str(raised.value)
+
+
+def test_the_password_is_sent_and_never_logged(registry, caplog):
+    with caplog.at_level(logging.DEBUG):
+        decode(decoder(registry.url.replace("//", "//me:hunter%402@")), framed(1, ROW))
+    assert registry.requests[0][1] == "Basic " + base64.b64encode(b"me:hunter@2").decode()
+    assert "/schemas/ids/1" in caplog.text
+    assert "hunter" not in caplog.text
+
+
+@pytest.mark.parametrize("url", ["localhost:8081", "http://", "http://me:hunter2@localhost:port"])
+def test_a_malformed_url_names_the_setting(url):
+    with pytest.raises(CovstreamError, match=r"^COVSTREAM_SCHEMA_REGISTRY_URL takes http"):
+        decoder(url)
+
+
+def test_the_extra_is_needed_only_with_a_url():
+    script = (
+        "import sys; sys.modules['confluent_kafka.schema_registry'] = None\n"
+        "from covstream.formats.observations import Decoder\n"
+        "from covstream.settings import load_settings\n"
+        "Decoder(load_settings(features='a')); print('plain')\n"
+        "Decoder(load_settings(features='a', schema_registry_url='http://127.0.0.1:1'))"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout == "plain\n"
+    assert "pip install 'covstream[registry]'" in result.stderr
