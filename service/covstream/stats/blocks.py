@@ -15,6 +15,8 @@ from covstream.stats.summary import add_outer, mean_gap, merge
 
 FEWEST_ROWS = 100
 """A stream or window with fewer rows has no bounds."""
+# The limits on a radius, in normal-theory radii. docs/bounds.md has the measurements behind them.
+_NARROWEST, _WIDEST = 1.25, 1.42
 
 
 def blocks_for(alpha: float) -> int:
@@ -86,22 +88,47 @@ def block_scores(block: Floats, total: Floats, scores: Floats, gap: Floats) -> N
 
 
 @kernel
+def _normal_radius(alpha: float) -> float:
+    """The z with P(|N(0, 1)| > z) = alpha, by Newton's method."""
+    z = 0.0
+    for _ in range(12):
+        z += (math.erfc(z / math.sqrt(2)) - alpha) * math.exp(z * z / 2) * math.sqrt(math.pi / 2)
+    return z
+
+
+@kernel
 def conformal_radius(pool: Floats, ids: Ints, total: Floats, alpha: float, gap: Floats) -> Floats:
-    """Each entry's ceil((m + 1)(1 - alpha))-th smallest score; empty if there are too few."""
+    """Each entry's ceil((m + 1)(1 - alpha))-th smallest score; empty if there are too few.
+
+    A short block's error has heavier tails than the whole's, which puts a high quantile too far
+    out and a low one too near. So the radius is held within limits set by the scores' root mean
+    square, which carries over from block to whole whatever their distribution.
+    """
     m = 0
     for i in ids:
         m += i != 0
     rank = max(1, math.ceil((m + 1) * (1 - alpha) - 1e-9))
-    if rank > m or total[0] < FEWEST_ROWS:
+    if m < max(rank, 2) or total[0] < FEWEST_ROWS:
         return np.empty(0)
-    scores = np.empty(len(total) - 1 - 2 * len(gap))
-    largest = np.zeros((m - rank + 1, len(scores)))
+    p = len(gap)
+    size = len(total) - 1 - 2 * p
+    scores, squares, largest = np.empty(size), np.zeros(size), np.zeros((m - rank + 1, size))
+    weights = np.zeros(size)  # so that a score's square neither overflows nor underflows
+    for k in range(p):
+        gap[k] = 1 / math.sqrt(max(total[1 + 2 * p + k * p - k * (k - 1) // 2], 1e-300))
+    add_outer(weights, gap, 1.0)
     for i in ids:
         if i:
             block_scores(pool[i], total, scores, gap)
+            for j in range(size):
+                squares[j] += (scores[j] * weights[j]) ** 2
             for place in range(len(largest)):  # insert into each entry's descending list
                 kept = largest[place]
-                for j in range(len(scores)):
+                for j in range(size):
                     kept[j], scores[j] = max(kept[j], scores[j]), min(kept[j], scores[j])
     radius: Floats = largest[-1]
+    z = _normal_radius(alpha)
+    for j in range(size):
+        normal = z * math.sqrt(squares[j] / m) / weights[j]
+        radius[j] = min(max(radius[j], _NARROWEST * normal), _WIDEST * normal)
     return radius
