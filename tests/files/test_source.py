@@ -48,6 +48,7 @@ def read(tmp_path):
 SAME = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "stray byte": b"Caf\xe9\n" + CLEAN.replace("\n", ",\0\n").encode().replace(b"\0", b"\xe9"),
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "crlf": CLEAN.replace("\n", "\r\n") + "\x1a",
     "cr": CLEAN.replace("\n", "\r").rstrip(),
@@ -169,6 +170,7 @@ LATE = "a,b\n" + "1.5,2\n" * CHUNK_ROWS
         ("t,a\n01/02/2013,1\n", {"time_column": "t"}, "line 2, column 1 .*--date-order"),
         ('\n{"a": 1}\n{"a": [2]}\n', {}, r"line 3, column a: \[2\] is not a number"),
         ('{"a": 1}\n{"a": \n', {}, "line 2: not JSON"),
+        ('// export\n{"a": 1, "b": 2}\n', {}, "line 1: not JSON"),
         ("[1, 2]\n[3]\n", {}, "line 2: 1 values for 2 features"),
         (b"PK\x03\x04rest", {}, "is a workbook"),
         (b"a,b\n1,2\n\0\n", {}, "line 3: holds a NUL"),

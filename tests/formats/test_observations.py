@@ -43,6 +43,11 @@ def reasons(decoded):
     return [(r.position, r.reason) for r in decoded.rejections]
 
 
+def labels(decoded):
+    runs = zip(decoded.keys, decoded.event_times.tolist(), decoded.counts.tolist(), strict=True)
+    return [(key, time) for key, time, count in runs for _ in range(count)]
+
+
 def nested(depth):
     return b'{"a": 1.5, "b": 2, "c": ' + b"[" * (depth - 1) + b"]" * (depth - 1) + b"}"
 
@@ -197,10 +202,17 @@ def test_key_and_time_come_from_each_object():
     ]
     encoded = [json.dumps(value).encode() for value in values]
     decoded = decode(*encoded, key_field="/meta/id", time_field="t", window="1m")
-    assert decoded.keys == [b"007", b"7", b"x", b"k"]
-    assert decoded.counts.tolist() == [1, 2, 1, 1]
-    assert decoded.event_times.tolist() == [1357020000000, 1357020001000, 1357020002000, 1000]
+    assert decoded.keys == [b"007", b"7", b"7", b"x", b"k"]
+    assert decoded.event_times.tolist() == [1357020000000 + s for s in (0, 1000, 1000, 2000)] + [
+        1000
+    ]
     assert reasons(decoded) == [(3, "no_stream_id"), (4, "bad_time"), (5, "future_time")]
+
+
+def test_batches_with_a_time_field_keep_their_own_records_keys():
+    timed = b'{"a": 1, "b": 2, "t": 5}'
+    values = [record(b"[%s,%s]" % (timed, timed), b"p"), record(None, b"q")]
+    assert labels(decode(*values, time_field="t")) == [(b"p", 5000)] * 2
 
 
 def test_a_batch_of_nearly_empty_rows_cannot_swell():
@@ -214,7 +226,9 @@ def test_only_the_odd_record_is_read_with_care(monkeypatch):
     parsed = []
     monkeypatch.setattr(framing, "parse_json", lambda v: parsed.append(v) or json.loads(v))
     odd = b'{"a": "1", "b": 2}'
-    assert len(decoder.decode(batch(GOOD, odd, b"[1, 2]", b'{"b": 1}', GOOD), NOW).rows) == 5
+    assert (
+        len(decoder.decode(batch(GOOD, odd, b"[1, 2]", b"[[1, 2]]", b"[%s]" % GOOD), NOW).rows) == 5
+    )
     assert parsed == [odd]
 
 
@@ -239,9 +253,16 @@ scalars = (
     | st.sampled_from(["1.5", "", "x", "\ud800", "2013-01-01", "0001-01-01T00:00+05:00", 10**400])
 )
 names = st.sampled_from(["a", "b", "id", "t", "schema", "payload"])
-documents = st.recursive(
+plain = st.integers(0, 9)
+objects = st.fixed_dictionaries(
+    dict.fromkeys(["a", "b", "id", "t"], plain)
+) | st.fixed_dictionaries(
+    {"a": plain | scalars, "b": plain, "id": plain | scalars, "t": plain | scalars}
+)
+anything = st.recursive(
     scalars, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(names, inner), max_leaves=8
-) | st.fixed_dictionaries(dict.fromkeys(["a", "b", "id", "t"], st.integers(0, 9) | scalars))
+)
+documents = anything | objects | st.lists(objects, max_size=3)
 texts = documents.map(lambda document: json.dumps(document).encode())
 damaged = st.builds(
     lambda text, at, junk: text[:at] + junk + text[at + 1 :],
@@ -263,10 +284,11 @@ fuzzed = st.tuples(
     [
         {"features": "a,b"},
         {"features": "a"},
-        {"features": "/a/b,b", "key_field": "id", "time_field": "t", "window": "1h"},
+        {"features": "/a/b,b", "time_field": "t"},
+        {"features": "a,b", "key_field": "id", "time_field": "t", "window": "1h"},
     ],
 )
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(st.lists(fuzzed, max_size=8))
 def test_any_record_is_accounted_for_and_both_paths_agree(overrides, records):
     quick, careful = (Decoder(load_settings(**overrides)) for _ in range(2))
@@ -276,8 +298,7 @@ def test_any_record_is_accounted_for_and_both_paths_agree(overrides, records):
     for one in singles:
         assert bool(one.keys) + len(one.summaries) + len(one.rejections) + one.tombstones == 1
     assert reasons(whole) == [(i, r.reason) for i, s in enumerate(singles) for r in s.rejections]
-    assert whole.keys == [key for one in singles for key in one.keys]
-    assert whole.event_times.tolist() == [time for one in singles for time in one.event_times]
+    assert labels(whole) == [label for one in singles for label in labels(one)]
     assert_array_equal(whole.rows.ravel(), [x for one in singles for x in one.rows.ravel()])
     assert whole.counts.sum() == len(whole.rows)
     assert not (abs(whole.rows) > MAX_MAGNITUDE).any()

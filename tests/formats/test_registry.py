@@ -210,3 +210,14 @@ def test_the_extra_is_needed_only_with_a_url():
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout == "plain\n"
     assert "pip install 'covstream[registry]'" in result.stderr
+
+
+def test_a_worker_waits_out_an_outage(app, registry):
+    registry.routes["/schemas/ids/1"] = 503
+    app.send(b"k", [b"[1, 2]", framed(1, ROW), b"[3, 4]"])
+    worker = app.start_worker(features="a,b", schema_registry_url=registry.url)
+    worker.wait(lambda: len(registry.requests) >= 2, "the registry to be asked again")
+    assert "HTTP status 503" in worker.log
+    registry.routes["/schemas/ids/1"] = ROUTES["/schemas/ids/1"]
+    assert app.snapshot(b"k", 3)["mean"] == pytest.approx([5.5 / 3, 8 / 3])
+    assert app.records("dead-letters") == []

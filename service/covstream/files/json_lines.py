@@ -18,13 +18,13 @@ from covstream.formats.json_values import (
 )
 
 
-def is_json(line: str) -> bool:
-    """Whether a file's first line is JSON, and not a title or a header such as `[m/s]`."""
-    compact = "".join(line[:200].split())
-    if compact in ("{", "[") or compact.startswith(('{"', "[{", "[[")):
-        return True
+def is_json(head: list[str]) -> bool:
+    """Whether a file's first lines are meant as JSON. A header such as `[m/s]` is not."""
+    for compact in ("".join(line[:200].split()) for line in head):
+        if compact in ("{", "[") or compact.startswith(('{"', "[{", "[[")):
+            return True
     try:
-        return isinstance(parse_json(line.encode()), dict | list)
+        return bool(head) and isinstance(parse_json(head[0].encode()), dict | list)
     except Unusable:
         return False
 

@@ -4,7 +4,7 @@ import os
 import reprlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice, repeat
+from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,6 +23,7 @@ from covstream.formats.unmatched import nearest
 from covstream.settings import MAX_FEATURES, Settings
 
 _Value = TypeVar("_Value")
+_LINES_TO_TELL_JSON = 10
 _FIRST_YEARS_MS = 10**11
 
 
@@ -158,7 +159,10 @@ class Source:
             self._dates.learn(map(self.time.cell, rows))
             times = read(self.time, self._dates.read)
             if is_number(self.time.cell(rows[0])) and 0 <= times[0] < _FIRST_YEARS_MS:
-                self._text.note(f"{self.time.name} holds small numbers, read as seconds from 1970")
+                self._text.note(
+                    f"{self.time.name} holds small numbers, which are read as seconds from 1970; "
+                    "if they are a spreadsheet's dates, save them as text"
+                )
         self._count(matrix, 1)
         return Chunk(keys, matrix, times, numbers)
 
@@ -171,13 +175,10 @@ class Source:
 
 def _table(text: Text, features: Sequence[str], wanted: list[str], options: FileOptions) -> Table:
     lines = text.lines()
-    for blank, line in enumerate(lines):
-        if line.strip():
-            whole = chain(repeat("\n", blank), [line], lines)
-            if is_json(line):
-                return read_json_lines(text, whole, features, wanted)
-            return read_delimited(text, whole, features, wanted, options.decimal == ",")
-    raise CovstreamError(f"{text.name} is empty")
+    head = list(islice(lines, _LINES_TO_TELL_JSON))
+    if is_json([line for line in head if line.strip()]):
+        return read_json_lines(text, chain(head, lines), features, wanted)
+    return read_delimited(text, chain(head, lines), features, wanted, options.decimal == ",")
 
 
 def _key(cell: Any) -> bytes:

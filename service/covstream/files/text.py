@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import stat
 import sys
 import zlib
@@ -17,6 +18,7 @@ MAX_LINE = 16 << 20
 Note = Callable[[str], None]
 """Tells the user of a choice that was made for them."""
 
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")  # as `surrogateescape` leaves them
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -122,14 +124,16 @@ class Text:
             raise CovstreamError(f"--encoding {encoding} is not known; try cp1252") from None
 
     def _mended(self, line: str, number: int) -> str:
-        """Drop a byte-order mark, and read a line that is not UTF-8 as Windows-1252."""
+        """Drop a byte-order mark, and read the bytes that are not UTF-8 as Windows-1252."""
         try:
-            line.encode()
-        except UnicodeEncodeError:
-            try:
-                line = line.encode("utf-8", "surrogateescape").decode("cp1252")
-            except UnicodeDecodeError:
-                problem = "neither UTF-8 nor Windows-1252; give its code page with --encoding"
-                raise self.error(number, problem) from None
+            line, strays = _STRAY_BYTES.subn(_as_windows_1252, line)
+        except UnicodeDecodeError:
+            problem = "neither UTF-8 nor Windows-1252; give its code page with --encoding"
+            raise self.error(number, problem) from None
+        if strays:
             self.note("not UTF-8, so read as Windows-1252; give another code page with --encoding")
         return line.lstrip("\ufeff")
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252")

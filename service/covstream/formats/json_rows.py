@@ -1,11 +1,12 @@
-"""Reads ordinary JSON values, one row each, with no Python code run for each value.
+"""Reads ordinary JSON values in bulk: rows of plain numbers with every feature, singly or batched.
 
 Whatever it leaves goes to `json_values`, which would read what it takes in just the same way.
 """
 
-import math
 from collections.abc import Callable, Sequence
+from itertools import chain
 from operator import attrgetter
+from types import GenericAlias
 from typing import Any, NamedTuple
 
 import msgspec
@@ -13,15 +14,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from covstream.formats.json_values import Layout, Path, field_path, stream_key
+from covstream.formats.runs import Ints
 from covstream.formats.times import parse_time
 
 _PACKED_FLOAT = 9  # MessagePack writes a tag, then eight big-endian bytes
 
 
 class PlainRows(NamedTuple):
-    """Row i is from value `taken[i]`. Keys and times are None unless the payload gives them."""
+    """Run i is the next `counts[i]` rows, from value `taken[i]`; a value is taken whole or not.
 
-    taken: NDArray[np.int64]
+    Each run has a key and an event time where the payload gives them.
+    """
+
+    taken: Ints
+    counts: Ints
     rows: NDArray[np.float64]
     keys: list[bytes] | None = None
     event_times: list[int] | None = None
@@ -30,95 +36,120 @@ class PlainRows(NamedTuple):
 Reader = Callable[[Sequence[bytes]], PlainRows]
 
 
-def array_reader(p: int) -> Reader:
-    """Takes the arrays of p numbers."""
-    decode = msgspec.json.Decoder(tuple.__class_getitem__((float,) * p)).decode
+class _Shape(NamedTuple):
+    """The type that one row decodes to, and how to get at its parts."""
 
-    def read(values: Sequence[bytes]) -> PlainRows:
-        rows, taken = _map(decode, values, (0.0,) * p)
-        return _only(taken, _matrix(rows, p))
-
-    return read
+    kind: Any
+    features: Callable[[Any], tuple[float, ...]] | None = None
+    key: Callable[[Any], Any] | None = None
+    time: Callable[[Any], Any] | None = None
 
 
-def object_reader(layout: Layout) -> Reader | None:
-    """Takes the objects whose features are numbers or absent; None if the names rule that out."""
-    p, key_field, time_field = len(layout.paths), layout.key_field, layout.time_field
-    fields: list[tuple[Path, Any, Any]] = [(path, float, math.nan) for path in layout.paths]
-    if key_field is not None:
-        fields.append((field_path(key_field), str | int | None, None))
-    if time_field is not None:
-        fields.append((field_path(time_field), str | int | float | None, None))
+def readers(layout: Layout) -> list[Reader]:
+    """One reader for each ordinary shape of value: objects, arrays, and batches of either."""
+    p = len(layout.paths)
+    shapes = [_object_shape(layout), _Shape(GenericAlias(tuple, (float,) * p))]
+    return [_reader(shape, p, batched) for batched in (False, True) for shape in shapes if shape]
+
+
+def _object_shape(layout: Layout) -> _Shape | None:
+    """None if the names rule it out."""
+    p = len(layout.paths)
+    fields: list[tuple[Path, Any]] = [(path, float) for path in layout.paths]
+    if layout.key_field:
+        fields.append((field_path(layout.key_field), str | int))
+    if layout.time_field:
+        fields.append((field_path(layout.time_field), str | int | float))
     try:
         kind, attributes = _struct(fields)
     except ValueError:
         return None
-    decode, blank = msgspec.json.Decoder(kind).decode, kind()
-    # The extra attribute makes the result a tuple even when p is 1.
-    features: Callable[[Any], tuple[float, ...]] = attrgetter(*attributes[:p], attributes[0])
     if len(fields) == p and all(len(path) == 1 for path in layout.paths):
-        features = msgspec.structs.astuple
-
-    def read(values: Sequence[bytes]) -> PlainRows:
-        objects, _ = _map(decode, values, blank)
-        rows = _matrix(list(map(features, objects)), p)
-        taken = ~np.isnan(rows[:, 0])
-        taken[~taken] = ~np.isnan(rows[~taken]).all(axis=1)
-        keys = times = None
-        if key_field is not None:
-            found = list(map(attrgetter(attributes[p]), objects))
-            distinct = list(set(found))
-            encoded, _ = _map(lambda key: stream_key(key, key_field), distinct, b"")
-            keys = list(map(dict(zip(distinct, encoded, strict=True)).__getitem__, found))
-            taken &= np.fromiter(map(bool, keys), bool, len(keys))
-        if time_field is not None:
-            times, timed = _map(parse_time, list(map(attrgetter(attributes[-1]), objects)), 0)
-            taken &= timed
-        return _only(taken, rows, keys, times)
-
-    return read
+        return _Shape(kind, msgspec.structs.astuple)
+    return _Shape(
+        kind,
+        attrgetter(*attributes[:p], attributes[0]),  # one extra, to be a tuple even when p is 1
+        attrgetter(attributes[p]) if layout.key_field else None,
+        attrgetter(attributes[-1]) if layout.time_field else None,
+    )
 
 
-def _struct(fields: list[tuple[Path, Any, Any]]) -> tuple[Any, list[str]]:
-    """A Struct type for (path, type, default) fields, and each one's dotted attribute.
+def _struct(fields: list[tuple[Path, Any]]) -> tuple[Any, list[str]]:
+    """A Struct type for (path, type) fields, and each one's dotted attribute.
 
     Raises ValueError if one path lies on another, or msgspec cannot match a name.
     """
     by_name: dict[str, list[int]] = {}
-    for i, (path, _, _) in enumerate(fields):
+    for i, (path, _) in enumerate(fields):
         by_name.setdefault(path[0], []).append(i)
     members: list[tuple[str, Any, Any]] = []
     attributes = [""] * len(fields)
     for name, group in by_name.items():
         member = f"f{len(members)}"
-        below = [(fields[i][0][1:], *fields[i][1:]) for i in group]
-        if all(path for path, _, _ in below):
+        below = [(fields[i][0][1:], fields[i][1]) for i in group]
+        if all(path for path, _ in below):
             kind, inner = _struct(below)
-            members.append((member, kind, msgspec.field(default_factory=kind, name=name)))
             for i, attribute in zip(group, inner, strict=True):
                 attributes[i] = f"{member}.{attribute}"
         elif len(group) == 1:
-            members.append((member, below[0][1], msgspec.field(default=below[0][2], name=name)))
-            attributes[group[0]] = member
+            kind, attributes[group[0]] = below[0][1], member
         else:
             raise ValueError(name)
+        members.append((member, kind, msgspec.field(name=name)))
     return msgspec.defstruct("Fields", members, gc=False), attributes
 
 
-def _map(
-    convert: Callable[[Any], Any], values: Sequence[Any], blank: Any
-) -> tuple[list[Any], NDArray[np.bool_]]:
-    """Convert each value, with `blank` where that raises; also which ones did not raise."""
+def _reader(shape: _Shape, p: int, batched: bool) -> Reader:
+    decode = msgspec.json.Decoder(GenericAlias(list, shape.kind) if batched else shape.kind).decode
+
+    def read(values: Sequence[bytes]) -> PlainRows:
+        items, failed = _map(decode, values)
+        taken = np.delete(np.arange(len(values)), failed)
+        counts = np.ones(len(taken), np.int64)
+        if batched:
+            counts = np.fromiter(map(len, items), np.int64, len(items))
+            taken, counts = taken[counts > 0], counts[counts > 0]
+            items = list(chain.from_iterable(items))
+        keys = times = None
+        if shape.key or shape.time:
+            taken = np.repeat(taken, counts)
+            keys, times, bad = _labels(shape, items)
+            if bad:
+                kept = np.flatnonzero(~np.isin(taken, taken[bad]))
+                taken, items = taken[kept], [items[i] for i in kept.tolist()]
+                keys, times, _ = _labels(shape, items)
+            counts = np.ones(len(taken), np.int64)
+        rows = _matrix(list(map(shape.features, items)) if shape.features else items, p)
+        return PlainRows(taken, counts, rows, keys, times)
+
+    return read
+
+
+def _labels(shape: _Shape, items: list[Any]) -> tuple[Any, Any, list[int]]:
+    """The items' keys and event times, which hold only if the list of bad items is empty."""
+    keys = times = None
+    bad: list[int] = []
+    if shape.key:
+        found = list(map(shape.key, items))
+        known = dict(_map(lambda key: (key, stream_key(key, "")), list(set(found)))[0])
+        keys, bad = _map(known.__getitem__, found)
+    if shape.time:
+        times, untimed = _map(parse_time, list(map(shape.time, items)))
+        bad += untimed
+    return keys, times, bad
+
+
+def _map(convert: Callable[[Any], Any], values: Sequence[Any]) -> tuple[list[Any], list[int]]:
+    """The results for the values that convert, and the positions of those that raise."""
     results: list[Any] = []
-    converted = np.ones(len(values), bool)
+    failed: list[int] = []
     remaining = map(convert, values)
-    while len(results) < len(values):
+    while len(results) + len(failed) < len(values):
         try:
             results.extend(remaining)
         except Exception:  # the careful reader finds out what is wrong
-            converted[len(results)] = False
-            results.append(blank)
-    return results, converted
+            failed.append(len(results) + len(failed))
+    return results, failed
 
 
 def _matrix(rows: list[tuple[float, ...]], p: int) -> NDArray[np.float64]:
@@ -130,17 +161,3 @@ def _matrix(rows: list[tuple[float, ...]], p: int) -> NDArray[np.float64]:
     first = len(packed) - (len(rows) - 1) * stride - len(rows[0]) * _PACKED_FLOAT + 1
     view = np.ndarray((len(rows), p), ">f8", packed, first, (stride, _PACKED_FLOAT))
     return view.astype(np.float64, order="C")
-
-
-def _only(
-    wanted: NDArray[np.bool_],
-    rows: NDArray[np.float64],
-    keys: list[bytes] | None = None,
-    times: list[int] | None = None,
-) -> PlainRows:
-    taken = np.flatnonzero(wanted)
-    if len(taken) == len(rows):
-        return PlainRows(taken, rows, keys, times)
-    kept = taken.tolist()
-    keys, times = keys and [keys[i] for i in kept], times and [times[i] for i in kept]
-    return PlainRows(taken, rows[taken], keys, times)

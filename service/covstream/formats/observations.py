@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from covstream.formats.framing import Documents
-from covstream.formats.json_rows import array_reader, object_reader
+from covstream.formats.json_rows import readers
 from covstream.formats.json_values import MAX_DEPTH, Layout, Row, Unusable, too_deep
 from covstream.formats.records import (
     CONTENT_TYPE,
@@ -102,8 +102,7 @@ class Decoder:
         self._settings = settings
         self._p = len(settings.features)
         self._layout = Layout(settings.features, settings.key_field, settings.time_field)
-        readers = [object_reader(self._layout), array_reader(self._p)]
-        self._readers = [read for read in readers if read]
+        self._readers = readers(self._layout)
         self._parser = Documents(settings)
         self._unmatched = UnmatchedFeatures(self._layout)
 
@@ -145,7 +144,7 @@ class Decoder:
             offered = np.flatnonzero(waiting)
             if not len(offered):
                 return
-            taken, rows, keys, times = read(pick(records.values, offered))
+            taken, counts, rows, keys, times = read(pick(records.values, offered))
             positions = offered[taken]
             waiting[positions], records.kinds[positions] = False, _DONE
             if 2 * len(taken) > len(waiting):  # the usual shape gets the first try next time
@@ -154,7 +153,6 @@ class Decoder:
                 records.keyed(positions)
                 keys = pick(records.keys, positions)
             event_times = records.event_times[positions] if times is None else times
-            counts = np.ones(len(positions), np.int64)
             yield Runs(positions, keys, counts, np.asarray(event_times, np.int64), rows)
 
     def _careful(self, records: _Records) -> Runs:

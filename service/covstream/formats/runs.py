@@ -47,5 +47,7 @@ def in_record_order(parts: Sequence[Runs], p: int) -> Runs:
 
 
 def pick(items: list[_Item], positions: Ints) -> list[_Item]:
-    """The items at strictly rising positions; the list itself if that is all of them."""
-    return items if len(positions) == len(items) else [items[i] for i in positions.tolist()]
+    """The items at these positions; the list itself if that is each of them in turn."""
+    if np.array_equal(positions, np.arange(len(items))):
+        return items
+    return [items[i] for i in positions.tolist()]
