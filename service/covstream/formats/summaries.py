@@ -47,19 +47,27 @@ def summary_record(estimator: Estimator) -> SummaryRecord:
     b'{"n":2,"sum":[3.0],"gram":[[5.0]]}'
     """
     if isinstance(estimator, Gram):
-        parts = {"sum": estimator._sum, "gram": estimator._gram}
+        value = _encode(estimator.n, sum=estimator._sum, gram=estimator._gram)
     else:
-        _, anchor, offset, comoment = unpack(estimator._summary(), estimator.p)
-        mean = anchor + offset
-        taken = mean - anchor
-        residual = (anchor - (mean - taken)) + (offset - taken)
-        parts = {"mean": mean, "mean_residual": residual, "comoment": comoment}
-    value = msgspec.json.encode({"n": estimator.n} | {k: v.tolist() for k, v in parts.items()})
+        value = encode_summary(estimator._summary(), estimator.p)
     try:
         parse_summary(value, estimator.p)
     except ValueError as error:
         raise CovstreamError(f"this summary cannot be sent: {error}") from None
     return {"value": value, "headers": [(CONTENT_TYPE, SUMMARY.encode())]}
+
+
+def encode_summary(summary: Floats, p: int) -> bytes:
+    """A packed summary as a record's value, with what rounding takes from the mean beside it."""
+    n, anchor, offset, comoment = unpack(summary, p)
+    mean = anchor + offset
+    taken = mean - anchor
+    residual = (anchor - (mean - taken)) + (offset - taken)
+    return _encode(n, mean=mean, mean_residual=residual, comoment=comoment)
+
+
+def _encode(n: int, **arrays: Floats) -> bytes:
+    return msgspec.json.encode({"n": n} | {name: array.tolist() for name, array in arrays.items()})
 
 
 def parse_summary(value: bytes, p: int) -> Floats:

@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-import orjson
 
 from covstream.formats.records import F64, SUMMARY
+from covstream.formats.summaries import encode_summary
 from covstream.stats import pieces
 from covstream.stats.jit import Floats
-from covstream.stats.summary import unpack
 
 
 def as_input(kind: int, values: Floats, p: int) -> Iterator[tuple[int, str, bytes]]:
@@ -19,9 +18,4 @@ def as_input(kind: int, values: Floats, p: int) -> Iterator[tuple[int, str, byte
         for start, run in zip(starts, np.split(rows, starts[1:] * p), strict=True):
             yield int(times[start]), F64, run.astype("<f8").tobytes()
     elif kind == pieces.SUMMARY:
-        n, anchor, offset, comoment = unpack(values[2:], p)
-        mean = anchor + offset
-        taken = mean - anchor
-        residual = (anchor - (mean - taken)) + (offset - taken)
-        fields = {"n": n, "mean": mean, "mean_residual": residual, "comoment": comoment}
-        yield int(values[1]), SUMMARY, orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
+        yield int(values[1]), SUMMARY, encode_summary(values[2:], p)
