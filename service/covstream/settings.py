@@ -125,7 +125,7 @@ class Settings(BaseSettings):
     log_level: Annotated[Literal["DEBUG", "INFO", "WARNING", "ERROR"], BeforeValidator(_upper)] = (
         "INFO"
     )
-    kafka: dict[str, SecretStr] = Field(default_factory=dict)
+    kafka: Annotated[dict[str, SecretStr], NoDecode] = Field(default_factory=dict)
     """librdkafka properties, from `COVSTREAM_KAFKA_*`."""
 
     @property

@@ -144,7 +144,11 @@ class Application:
             "http_port": 0,
         } | settings
         self.workers = []
-        self._client = {"bootstrap.servers": address, "log_level": 0}
+        self._client = {
+            "bootstrap.servers": address,
+            "log_level": 0,
+            "reconnect.backoff.max.ms": 500,
+        }
         self.admin = AdminClient(self._client)
         self.producer = self.new_producer()
         self._subscriber = None

@@ -1,5 +1,6 @@
 """Records as the steps see them, free of any Kafka client type."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -105,6 +106,17 @@ def stream_name(key: bytes) -> str:
     ('EWR', '\\xff1')
     """
     return key.decode("utf-8", "backslashreplace")
+
+
+def stream_keys(name: str) -> list[bytes]:
+    r"""The keys that a name may stand for.
+
+    >>> stream_keys("EWR"), stream_keys("\\xff1")
+    ([b'EWR'], [b'\\xff1', b'\xff1'])
+    """
+    literal = name.encode(errors="surrogateescape")
+    unescaped = re.sub(rb"\\x([89a-f][0-9a-f])", lambda m: bytes([int(m[1], 16)]), literal)
+    return list(dict.fromkeys([literal, unescaped]))
 
 
 class TryLater(Exception):

@@ -52,10 +52,12 @@ def stored_record(place: Place, offset: int | None) -> Iterator[None]:
         ) from None
 
 
-def read_manifest(settings: Settings, cancelled: threading.Event) -> Manifest | None:
+def read_manifest(
+    settings: Settings, admin: AdminClient, cancelled: threading.Event
+) -> Manifest | None:
     """The first manifest in the checkpoint topic, where it comes before any other state."""
     place = settings.checkpoint_topic, 0
-    for message in scan(settings, place, cancelled):
+    for message in scan(settings, admin, place, cancelled):
         if (message.key() or b"").startswith(MANIFEST_PREFIX) and (value := message.value()):
             with stored_record(place, message.offset()):
                 return decode_note(value, Manifest)
@@ -68,7 +70,7 @@ def open_application(
     """Raises CovstreamError, having changed no state, if the settings and the state disagree."""
     shape = wanted_shape(settings)
     checkpoints = topics.ensure_checkpoint_topic(admin, settings)
-    manifest = read_manifest(settings, cancelled)
+    manifest = read_manifest(settings, admin, cancelled)
     if manifest and not topics.describe(admin, settings.delta_topic):
         raise _deltas_gone(settings)
     deltas = topics.ensure_delta_topic(admin, settings, checkpoints.partitions)
@@ -80,7 +82,7 @@ def open_application(
                 f"{partitions} partitions; add the ones that are missing"
             )
         _write_manifest(settings, Manifest(settings.features, shape.blocks, partitions, deltas.id))
-        manifest = read_manifest(settings, cancelled)  # another worker's may have come first
+        manifest = read_manifest(settings, admin, cancelled)  # another worker's may have come first
         assert manifest
 
     if manifest.features != settings.features:

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +16,8 @@ from covstream.settings import KAFKA_PREFIX, PREFIX, Settings
 log = logging.getLogger(__name__)
 _library_log = logging.getLogger("covstream.librdkafka")
 _library_log.addHandler(logging.NullHandler())
+# Every client gets every COVSTREAM_KAFKA_* property, and would warn of those that are not for it.
+_library_log.addFilter(lambda record: "will be ignored by this" not in record.getMessage())
 _Client = TypeVar("_Client")
 _Result = TypeVar("_Result")
 _PATIENCE_SECONDS = 30
@@ -155,7 +158,7 @@ def connect(
     Raises CovstreamError, naming the address and the last cause, when `timeout` seconds pass or
     the cluster refuses the credentials; InterruptedError once `cancelled()` is true.
     """
-    problems: list[KafkaError] = []
+    problems: deque[KafkaError] = deque(maxlen=100)
     admin = _build(AdminClient, settings, {"error_cb": problems.append})
     started = time.monotonic()
     warn_at = started + 2

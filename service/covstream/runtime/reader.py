@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, IsolationLevel, KafkaError, Message, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from covstream.runtime import clients
 from covstream.settings import Settings
@@ -95,21 +96,25 @@ class Reader:
         log.warning("reading %s[%d] again after: %s", *place, error.str())
 
 
-def bounds(settings: Settings, place: Place) -> tuple[int, int]:
+def bounds(admin: AdminClient, place: Place) -> tuple[int, int]:
     """A partition's first offset and its end, open transactions included. Raises KafkaException."""
-    with closing(clients.consumer(settings, {"isolation.level": "read_uncommitted"})) as client:
-        found = client.get_watermark_offsets(TopicPartition(*place), timeout=5)
-    if not found or found[1] < 0:
-        raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
-    return found[0], found[1]
+    options = {"isolation_level": IsolationLevel.READ_UNCOMMITTED, "request_timeout": 5}
+    answers = [
+        admin.list_offsets({TopicPartition(*place): spec}, **options)
+        for spec in (OffsetSpec.earliest(), OffsetSpec.latest())  # type: ignore[no-untyped-call]
+    ]
+    first, end = (future.result().offset for answer in answers for future in answer.values())
+    return first, end
 
 
-def scan(settings: Settings, place: Place, cancelled: threading.Event) -> Iterator[Message]:
+def scan(
+    settings: Settings, admin: AdminClient, place: Place, cancelled: threading.Event
+) -> Iterator[Message]:
     """Every committed record that is in a partition now. Waits for open transactions to end.
 
     Raises KafkaException, Displaced, or InterruptedError once cancelled.
     """
-    start, end = bounds(settings, place)
+    start, end = bounds(admin, place)
     with closing(Reader(settings, {"max.partition.fetch.bytes": 8 << 20})) as reader:
         reader.read_from({place: start})
         while reader.positions[place] < end:

@@ -6,10 +6,10 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
 from typing import Generic, NamedTuple, TypeVar
 
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
+from confluent_kafka.admin import AdminClient
 
 from covstream.errors import CovstreamError
 from covstream.formats import checkpoint
@@ -19,12 +19,13 @@ from covstream.formats.records import stream_name
 from covstream.runtime import clients, topics
 from covstream.runtime.application import START_AFRESH, Application, stored_record
 from covstream.runtime.reader import Displaced, Place, bounds, scan
-from covstream.settings import PREFIX
+from covstream.settings import PREFIX, Settings
 from covstream.steps.partition import Partition
 
 log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 _STAMP = "covstream"
+_QUIET_SECONDS = 10  # a moving leader or an open transaction fails a request for a moment
 
 
 class Recoveries(Generic[_Result]):
@@ -62,12 +63,15 @@ class Recoveries(Generic[_Result]):
         self._threads.shutdown(wait=False)
 
     def _keep_trying(self, place: Place, cancelled: threading.Event) -> _Result:
+        warn_at = time.monotonic() + _QUIET_SECONDS
         while not cancelled.is_set():
             try:
                 return self._recover(self._app, place, cancelled)
             except KafkaException as failure:
                 clients.raise_if_denied(failure.args[0], f"recovering {place[0]}[{place[1]}]")
-                log.warning("still recovering %s[%d]: %s", *place, failure.args[0].str())
+                if time.monotonic() >= warn_at:
+                    log.warning("still recovering %s[%d]: %s", *place, failure.args[0].str())
+                    warn_at += _QUIET_SECONDS
             except Displaced:
                 pass
             cancelled.wait(0.2)
@@ -107,7 +111,7 @@ def locate_input(app: Application, place: Place, cancelled: threading.Event) -> 
             name,
             position.offset,
         )
-    first, end = bounds(settings, place)
+    first, end = bounds(app.admin, place)
     if position is None:
         position = Position(committed.offset if committed.offset >= 0 else first, topic.id)
 
@@ -129,9 +133,9 @@ def locate_input(app: Application, place: Place, cancelled: threading.Event) -> 
 def restore(app: Application, place: Place, cancelled: threading.Event) -> Partition:
     """A delta partition's streams as of their checkpoints. The later deltas are still to merge."""
     # The deltas' start is read first: a later owner may delete what its own checkpoints cover.
-    first, end = bounds(app.settings, place)
+    first, end = bounds(app.admin, place)
     source = app.settings.checkpoint_topic, place[1]
-    latest = _latest(app, source, cancelled, lambda key: True)
+    latest = latest_records(app.settings, app.admin, source, cancelled, lambda key: True)
     progress = Progress()
     if noted := latest.pop(checkpoint.PROGRESS_KEY, None):
         with stored_record(source, noted[0]):
@@ -174,28 +178,34 @@ def restore(app: Application, place: Place, cancelled: threading.Event) -> Parti
 
 def _committed(app: Application, group: str, place: Place) -> TopicPartition:
     """The group's offset. The cluster holds it back while a transaction may still change it."""
-    with closing(clients.consumer(app.settings, {"group.id": group})) as client:
-        (found,) = client.committed([TopicPartition(*place)], timeout=3)
-    error: KafkaError | None = found.error
-    if error:
-        raise KafkaException(error)
+    request = [ConsumerGroupTopicPartitions(group, [TopicPartition(*place)])]
+    answer = app.admin.list_consumer_group_offsets(request, require_stable=True, request_timeout=5)
+    found: TopicPartition = answer[group].result().topic_partitions[0]
+    if found.error:
+        raise KafkaException(found.error)
     return found
 
 
 def _kept_position(app: Application, place: Place, cancelled: threading.Event) -> Position | None:
     source, key = (app.settings.checkpoint_topic, 0), checkpoint.position_key(*place)
-    for offset, record in _latest(app, source, cancelled, key.__eq__).values():
+    for offset, record in latest_records(
+        app.settings, app.admin, source, cancelled, key.__eq__
+    ).values():
         with stored_record(source, offset):
             return decode_note(record, Position)
     return None
 
 
-def _latest(
-    app: Application, place: Place, cancelled: threading.Event, wanted: Callable[[bytes], bool]
+def latest_records(
+    settings: Settings,
+    admin: AdminClient,
+    place: Place,
+    cancelled: threading.Event,
+    wanted: Callable[[bytes], bool],
 ) -> dict[bytes, tuple[int, bytes]]:
     """The offset and value of each wanted key's last record, as compaction would leave them."""
     latest: dict[bytes, tuple[int, bytes]] = {}
-    for message in scan(app.settings, place, cancelled):
+    for message in scan(settings, admin, place, cancelled):
         key, value = message.key() or b"", message.value()
         if value is None:
             latest.pop(key, None)

@@ -74,6 +74,7 @@ class Worker:
     ) -> None:
         settings = app.settings
         self._metrics, self._health, self._stop = metrics, health, stop
+        self._admin = app.admin
         self._interval = settings.commit_interval_ms / 1000
         self._input, self._merge = InputSide(app, metrics), MergeSide(app, metrics)
         self._committer = Committer(settings, transactional_id, metrics)
@@ -129,6 +130,7 @@ class Worker:
             self._measured_at = now
             self._metrics.set_lags(self._input.reader.lags() | self._merge.reader.lags())
             self._merge.measure()
+            self._admin.poll(0)  # its log lines queue up until they are served
         joined = self._input_group.joined and self._merge_group.joined
         self._health.ready = joined and not self._merge.restoring and not self._input.recoveries
 
@@ -150,7 +152,9 @@ class Worker:
         if self._closed:
             return
         self._metrics.rebalances.inc()
-        if not lost and side is self._merge:
+        if lost:
+            self._health.ready = False
+        elif side is self._merge:
             self._drain(partial(self._merge.prepare_to_leave, places))
         self._settle()
         side.drop(places)

@@ -1,0 +1,87 @@
+"""Both steps and their topics in memory, with a clock that the test sets."""
+
+import json
+
+import numpy as np
+
+from covstream.formats.checkpoint import (
+    PROGRESS_KEY,
+    Progress,
+    decode_checkpoint,
+    decode_note,
+    parse_chunk_key,
+)
+from covstream.formats.records import Batch
+from covstream.settings import load_settings
+from covstream.steps.accumulate import Accumulator
+from covstream.steps.merge import Merger, wanted_shape
+from covstream.steps.partition import Partition
+
+
+class Steps:
+    """One delta partition. `restart` drops the merge step's memory and recovers it."""
+
+    def __init__(self, p=3, **settings):
+        self.now = 10**12
+        self.deltas, self.checkpoints, self.latest, self.dead_letters = [], {}, {}, []
+        self._options = {"features": p, "input_format": "f64"}
+        self.restart(**settings)
+
+    def restart(self, **changes):
+        self._options |= changes
+        self.settings = settings = load_settings(**self._options)
+        shape = wanted_shape(settings)
+        self.accumulator, self.merger = Accumulator(settings, shape, 1), Merger(settings)
+        saved = dict(self.checkpoints)
+        progress = (
+            decode_note(saved.pop(PROGRESS_KEY), Progress) if PROGRESS_KEY in saved else Progress()
+        )
+        self.merger.partitions[0] = self.partition = Partition(
+            settings, shape, 0, progress, self.now
+        )
+        chunks = {}
+        for record_key in sorted(saved, key=parse_chunk_key):
+            chunks.setdefault(parse_chunk_key(record_key)[0], []).append(saved[record_key])
+        for key, own in chunks.items():
+            self.partition.restore(key, decode_checkpoint(own, shape), len(own), self.now)
+        self.partition.replay_until = len(self.deltas)
+        self.merge()
+
+    def accumulate(self, keys, rows, times=0):
+        """One commit of one record a row. `keys` is a key for each row, or one for all."""
+        rows = np.asarray(rows, dtype=np.float64)
+        keys = [keys] * len(rows) if isinstance(keys, bytes) else list(keys)
+        times = np.zeros(len(rows), np.int64) + times
+        batch = Batch(keys, [row.tobytes() for row in rows], times, [None] * len(rows))
+        assert not self.accumulator.add(batch, self.now)
+        self.deltas += [(record.value, self.now) for record in self.accumulator.take().records]
+
+    def merge(self):
+        for offset in range(self.partition.position, len(self.deltas)):
+            self.merger.add(0, offset, *self.deltas[offset], self.now)
+
+    def send(self, keys, rows, times=0):
+        self.accumulate(keys, rows, times)
+        self.merge()
+
+    def commit(self):
+        output = self.partition.take()
+        for record in output.records:
+            if record.topic == self.settings.dead_letter_topic:
+                self.dead_letters.append(record)
+                continue
+            topic = self.latest if record.topic == self.settings.output_topic else self.checkpoints
+            topic.pop(record.key, None)
+            if record.value is not None:
+                topic[record.key] = record.value
+        return output
+
+    def checkpoint(self, budget=1 << 40):
+        self.now += self.settings.checkpoint_interval_ms
+        self.merger.checkpoint(self.now, budget)
+        self.commit()
+
+    def snapshot(self, key=b"k"):
+        list(self.merger.publish(self.now, leaving=True))
+        self.commit()
+        return json.loads(self.latest[key])

@@ -1,0 +1,67 @@
+import re
+
+import pytest
+
+from covstream.cli.main import main
+from covstream.errors import CovstreamError
+from covstream.runtime import clients
+from covstream.settings import Settings, load_settings
+from tests.support.needs import ROOT
+
+
+def test_variables_are_read_and_flags_go_on_top(monkeypatch):
+    given = {"APPLICATION_ID": "risk", "FEATURES": "a, /b/0", "WINDOW": "15m", "ALPHA": "0.1"}
+    for name, value in (given | {"KAFKA_SASL_PASSWORD": "hunter2", "STREAM_TTL": ""}).items():
+        monkeypatch.setenv(f"COVSTREAM_{name}", value)
+    settings = load_settings(alpha="0.2", window=None)
+    assert (settings.features, settings.window, settings.alpha) == (("a", "/b/0"), 900_000, 0.2)
+    assert (settings.input_topics, settings.stream_ttl) == (("risk.observations",), None)
+    assert settings.kafka["sasl.password"].get_secret_value() == "hunter2"
+    assert "hunter2" not in repr(settings)
+    assert load_settings(features="2").features == ("x0", "x1")
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "named"),
+    [
+        ("FEATURES", "", "FEATURES"),
+        ("FEATURES", "257", "FEATURES takes 1 to 256"),
+        ("FEATURES", ",".join(f"f{i}" for i in range(257)), "FEATURES takes 1 to 256"),
+        ("FEATURES", "a,b,a", "FEATURES names 'a' twice"),
+        ("ALPHA", "nan", "ALPHA"),
+        ("WINDOW", "90", "WINDOW takes a duration"),
+        ("WINDWO", "1h", "WINDOW?"),
+        ("BOUNDS", "calibrated", "CALIBRATION_FILE"),
+        ("APPLICATION_ID", "a b", "APPLICATION_ID"),
+        ("OUTPUT_TOPIC", "covstream.observations", "OUTPUT_TOPIC"),
+        ("KAFKA_ISOLATION_LEVEL", "read_uncommitted", "KAFKA_ISOLATION_LEVEL cannot be set"),
+        ("KAFKA_NO_SUCH_THING", "1", "KAFKA_NO_SUCH_THING"),
+        ("HTTP_PORT", "70000", "HTTP_PORT"),
+    ],
+)
+def test_a_wrong_setting_is_named_in_one_line(monkeypatch, capsys, name, value, named):
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr("covstream.runtime.logs.log_as_json", lambda _: None)
+    for variable, text in {"FEATURES": "2", "HTTP_PORT": "0", name: value}.items():
+        monkeypatch.setenv(f"COVSTREAM_{variable}", text)
+    assert main(["run"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert f"COVSTREAM_{named}" in line
+
+
+def test_service_links_are_not_taken_for_misspellings(monkeypatch):
+    for name in "PORT", "SERVICE_HOST", "SERVICE_PORT_HTTP", "PORT_9464_TCP":
+        monkeypatch.setenv(f"COVSTREAM_{name}", "tcp://127.0.0.1:9464")
+    assert load_settings().http_port == 9464
+
+
+def test_a_reserved_property_is_refused_under_its_topic_prefix_too():
+    with pytest.raises(CovstreamError, match="COVSTREAM_KAFKA_TOPIC_ACKS"):
+        clients.producer(load_settings(kafka={"topic.acks": "1"}))
+
+
+def test_the_manual_lists_every_setting_and_no_other():
+    listed = re.findall(
+        r"^\| `([A-Z_]+?)(?:_\*)?` ", (ROOT / "docs/configuration.md").read_text(), re.M
+    )
+    assert sorted(listed) == sorted(name.upper() for name in Settings.model_fields)
