@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
+from itertools import chain
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -64,20 +65,27 @@ def run(args: argparse.Namespace) -> int:
             board: Scoreboard = TruthBoard(feeds.truth, feeds.CHANGING, _STORY)
         else:
             wanted, source = stack.enter_context(open_file(args))
+            chunks = source.chunks()
+            first = next(chunks)  # Most mistakes show here, before Kafka has been started.
             sandbox = _start(wanted, stack)
-            feed, board = feeds.FileFeed(sandbox.settings, source), Scoreboard()
+            feed, board = feeds.FileFeed(sandbox.settings, chain([first], chunks)), Scoreboard()
         turns = stack.enter_context(closing(_turns(sandbox, feed, board, seconds, unattended)))
         with until_interrupted():
             if unattended:
                 _print_lines(turns, board)
             else:
                 _draw(turns, board, sandbox.title, console)
-        print(f"{board.rows:,} of {feed.rows:,} rows sent are in the snapshots:")
-        print(*board.lines(), sep="\n", flush=True)
+        on_the_way = feed.rows - board.rows - sandbox.refused
+        rest = f", {on_the_way:,} still on their way" if on_the_way else ""
+        print(f"{feed.rows:,} rows sent, {board.rows:,} in the snapshots{rest}", flush=True)
+        if unattended:
+            print(*board.lines(), sep="\n", flush=True)
+        else:
+            console.print(board.picture(console.width, console.height - 4))
         if args.file and feed.done:
             tell(source.summary())
         if sandbox.refused:
-            tell(f"{sandbox.refused:,} rows were refused; `covstream compute` says why")
+            tell(f"refused rows: {sandbox.refused:,}; `covstream compute` says why")
     return 0
 
 

@@ -129,6 +129,7 @@ class Tail:
         """
         if not partitions:
             return
+        self._admin.list_topics(self.topic, timeout=10)  # It may not know of new partitions.
         end = OffsetSpec.latest()  # type: ignore[no-untyped-call]
         latest = {TopicPartition(self.topic, p): end for p in partitions}
         answers = self._admin.list_offsets(latest, request_timeout=10)

@@ -1,6 +1,7 @@
 """The demo's input: synthetic streams of known covariance, or a file at a pace one can watch."""
 
 import time
+from collections.abc import Iterable
 from itertools import chain, islice
 
 import numpy as np
@@ -8,7 +9,7 @@ import orjson
 
 from covstream.client.snapshot import Floats
 from covstream.files.outgoing import records
-from covstream.files.source import Source
+from covstream.files.source import Chunk
 from covstream.formats.records import Outgoing
 from covstream.settings import Settings
 
@@ -53,7 +54,7 @@ class SyntheticFeed:
     def __init__(self, settings: Settings) -> None:
         self.rows = 0
         self._topic = settings.input_topics[0]
-        self._random = np.random.default_rng(0)
+        self._random = np.random.default_rng(1)
         self._start_ms = time.time_ns() // 10**6
         self._ticks = 0
 
@@ -76,10 +77,10 @@ class SyntheticFeed:
 class FileFeed:
     """A file's rows, slowly at first: a small file can be watched, and a large one still ends."""
 
-    def __init__(self, settings: Settings, source: Source) -> None:
+    def __init__(self, settings: Settings, chunks: Iterable[Chunk]) -> None:
         self.rows = 0
         self.done = False
-        self._records = chain.from_iterable(records(chunk, settings) for chunk in source.chunks())
+        self._records = chain.from_iterable(records(chunk, settings) for chunk in chunks)
 
     def due(self, seconds: float) -> list[Outgoing]:
         """The records that have come due by `seconds` after the start."""

@@ -73,12 +73,13 @@ class TruthBoard(Scoreboard):
     def __init__(self, truth: Callable[[str, int], Floats], featured: str, story: str) -> None:
         super().__init__()
         self._truth, self._featured, self._story = truth, featured, story
-        self._flags: deque[str] = deque(maxlen=3)
+        self._flags: deque[str] = deque(maxlen=6)
 
     def add(self, snapshots: list[Snapshot], seconds: float) -> None:
         for snapshot in snapshots:
-            flag = f"{snapshot.stream} at {seconds:.0f} s"
-            if drifting(snapshot.window) and flag not in self._flags:
+            flag = f"{seconds:.0f} s"
+            featured = snapshot.stream == self._featured
+            if featured and drifting(snapshot.window) and flag not in self._flags:
                 self._flags.append(flag)
         super().add(snapshots, seconds)
 
@@ -108,12 +109,12 @@ class TruthBoard(Scoreboard):
             f"last {seconds:g} s": featured.window.correlation,
         }
         heat = heat_maps(featured.features, matrices, width, height)
-        chance = f"Steady streams are flagged by chance in up to {DRIFT_LEVEL:.0%} of panes."
+        chance = f"By chance, up to {DRIFT_LEVEL:.0%} of a steady stream's panes are flagged too."
         notes = Text(self._flag_line()), Text(chance, "dim")
         return Group(estimates, "", Text(self._story), *heat, "", *notes)
 
     def _flag_line(self) -> str:
-        return f"last drift flags: {', '.join(self._flags) or 'none yet'}"
+        return f"Drift flags on `{self._featured}`: {', '.join(self._flags) or 'none yet'}"
 
     def _line(self, snapshot: Snapshot) -> str:
         true = self._truth(snapshot.stream, snapshot.n)[_PAIR]

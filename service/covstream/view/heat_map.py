@@ -30,6 +30,8 @@ def heat_maps(
     group = math.ceil(p / max(1, min(room, height - 2)))
     size = math.ceil(p / group)
     cell = _CELL if size * _CELL <= room else 2 if size * 2 <= room else 1
+    if group > 1:
+        matrices = {f"{title} (strongest of {group}x{group})": m for title, m in matrices.items()}
     panel = max(size * cell, *map(len, matrices)) + _GAP
     shown = list(matrices.items())[: max(1, (room + _GAP) // panel)]
     names = features[::group]
@@ -41,8 +43,6 @@ def heat_maps(
         return Text.assemble(first, *panels)
 
     titles = line(Text(), [Text(title, "bold") for title, _ in shown])
-    if group > 1:
-        titles.append(f" (a cell is the strongest of {group} x {group})", "dim")
     if cell == _CELL:
         columns = [name(feature, cell - 1) for feature in names]
         for column in columns:
