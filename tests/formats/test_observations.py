@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from covstream.formats import framing
-from covstream.formats.json_values import MAX_DEPTH
+from covstream.formats.json_values import MAX_BATCH_ROWS, MAX_DEPTH
 from covstream.formats.observations import EVENT_TIME, Decoder
 from covstream.formats.records import F64, MAX_KEY_BYTES, MAX_MAGNITUDE, SUMMARY, Batch, Reason
 from covstream.settings import load_settings
@@ -213,6 +213,12 @@ def test_batches_with_a_time_field_keep_their_own_records_keys():
     timed = b'{"a": 1, "b": 2, "t": 5}'
     values = [record(b"[%s,%s]" % (timed, timed), b"p"), record(None, b"q")]
     assert labels(decode(*values, time_field="t")) == [(b"p", 5000)] * 2
+
+
+def test_a_batch_has_a_limit_on_rows():
+    full, over = (json.dumps([[1, 2]] * (MAX_BATCH_ROWS + extra)).encode() for extra in (0, 1))
+    decoded = decode(over, full)
+    assert (reasons(decoded), len(decoded.rows)) == ([(0, Reason.TOO_LARGE)], MAX_BATCH_ROWS)
 
 
 def test_a_batch_of_nearly_empty_rows_cannot_swell():

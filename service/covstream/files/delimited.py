@@ -16,6 +16,7 @@ from covstream.formats.json_values import MISSING_WORDS
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, since it may be a decimal mark
 _NO_DELIMITER = "\x1f"
 _SNIFFED_ROWS = 100
+_TOTALS = frozenset(["total", "totals", "grand total", "sum", "summe", "gesamt", "average", "mean"])
 
 
 def read_delimited(
@@ -43,7 +44,7 @@ def read_delimited(
             text.note(f"the header is on line {line}; the lines above it are ignored")
         names = _names(text, line, header, [cells for _, cells in first])
     columns = [Column(name, f"{i + 1} ({name})", itemgetter(i)) for i, name in enumerate(names)]
-    even = _evened(text, chain(first, rows), len(names), header)
+    even = _evened(text, _without_total(text, chain(first, rows)), len(names), header)
     named = [column for column in columns if column.name]
     return Table(named, list(islice(even, CHUNK_ROWS)), even, point_is_usual=delimiter != ";")
 
@@ -132,6 +133,17 @@ def _names(text: Text, line: int, header: list[str], rows: list[list[str]]) -> l
         raise text.error(line, problem)
     text.note("the header is one name short, so the first column is taken as row names")
     return ["", *names]
+
+
+def _without_total(text: Text, rows: Iterator[Line]) -> Iterator[Line]:
+    """The rows, less the last if it is the only one that starts with a word such as Total."""
+    for line, cells in rows:
+        if cells[0].strip(" :").lower() not in _TOTALS:
+            yield line, cells
+        elif following := next(rows, None):
+            yield from chain([(line, cells), following], rows)
+        else:
+            text.note(f"line {line} is taken as a row of totals, and ignored")
 
 
 def _evened(text: Text, rows: Iterable[Line], width: int, header: list[str]) -> Iterator[Line]:

@@ -4,7 +4,7 @@ Whatever it leaves goes to `json_values`, which would read what it takes in just
 """
 
 from collections.abc import Callable, Sequence
-from itertools import chain
+from itertools import chain, compress
 from operator import attrgetter
 from types import GenericAlias
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from covstream.formats.json_values import Layout, Path, field_path, stream_key
+from covstream.formats.json_values import MAX_BATCH_ROWS, Layout, Path, field_path, stream_key
 from covstream.formats.runs import Ints
 from covstream.formats.times import parse_time
 
@@ -108,8 +108,9 @@ def _reader(shape: _Shape, p: int, batched: bool) -> Reader:
         counts = np.ones(len(taken), np.int64)
         if batched:
             counts = np.fromiter(map(len, items), np.int64, len(items))
-            taken, counts = taken[counts > 0], counts[counts > 0]
-            items = list(chain.from_iterable(items))
+            allowed = (counts > 0) & (counts <= MAX_BATCH_ROWS)
+            taken, counts = taken[allowed], counts[allowed]
+            items = list(chain.from_iterable(compress(items, allowed)))
         keys = times = None
         if shape.key or shape.time:
             taken = np.repeat(taken, counts)

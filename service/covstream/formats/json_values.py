@@ -15,6 +15,7 @@ from covstream.formats.records import MAX_KEY_BYTES, Reason
 from covstream.formats.times import parse_time
 
 MAX_DEPTH = 256
+MAX_BATCH_ROWS = 250_000
 MISSING_WORDS = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n"])
 """Text that stands for a missing number, in lower case."""
 ABSENT: Any = object()
@@ -191,6 +192,8 @@ class Layout:
         items = self.items(document)
         if len(items) == 1:
             return [self._row(items[0])]
+        if len(items) > MAX_BATCH_ROWS:
+            raise Unusable(Reason.TOO_LARGE, f"{len(items)} rows; a batch takes {MAX_BATCH_ROWS}")
         # A batch of nearly empty objects would otherwise swell two hundredfold.
         most = max(4096, 4 * size) // len(self.paths)
         rows: list[Row] = []
