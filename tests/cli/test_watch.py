@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import pty
@@ -6,6 +7,7 @@ import signal
 import subprocess
 
 import pytest
+from confluent_kafka import Producer
 
 from covstream.cli.main import main
 from tests.support.application import COVSTREAM
@@ -43,6 +45,17 @@ def test_once_explains_a_missing_topic_an_empty_one_and_an_unknown_stream(app, c
     assert capsys.readouterr() == ("", f"{app.id}.snapshots has no snapshots yet\n")
     assert main(["watch", "EWR", "--once", *flags(app)]) == 2
     assert "no snapshot of stream EWR" in capsys.readouterr().err
+
+
+def test_an_ascii_output_takes_any_name(app, monkeypatch):
+    publish(app, "温度", with_count("温度", 2))
+    output = io.TextIOWrapper(io.BytesIO(), "ascii")
+    monkeypatch.setattr("sys.stdout", output)
+    assert main(["watch", "--once", *flags(app)]) == 0
+    assert main(["watch", "--once", "--json", *flags(app)]) == 0
+    _, row, line = output.buffer.getvalue().splitlines()
+    assert row.startswith(b"??")
+    assert json.loads(line)["stream"] == "温度"
 
 
 def test_a_pipe_gets_plain_lines_until_sigterm(published):
@@ -83,3 +96,19 @@ def test_a_terminal_gets_a_live_screen_that_honours_no_color(published, no_color
             watch.kill()
             os.close(ours)
     assert bool(re.search(rb"\x1b\[(\d+;)*[34]\d[;m]", seen)) == (not no_color)
+
+
+def test_an_outage_is_told_and_ctrl_c_still_ends_it_quietly():
+    cluster = Producer({"test.mock.num.brokers": 1, "log_level": 0})
+    cluster.produce("covstream.snapshots", with_count("a", 2), "a")
+    assert cluster.flush(60) == 0
+    address = "{0.host}:{0.port}".format(*cluster.list_topics().brokers.values())
+    command = [*COVSTREAM, "watch", "--bootstrap-servers", address]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as watch:
+        try:
+            assert watch.stdout.readline().startswith(b"a: n 2")
+            del cluster
+            assert watch.stderr.readline().startswith(b"waiting for Kafka")
+        finally:
+            watch.send_signal(signal.SIGINT)
+        assert (watch.stderr.read(), watch.wait()) == (b"", 0)

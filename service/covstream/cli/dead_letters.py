@@ -10,7 +10,7 @@ from covstream.cli.flags import CLUSTER, add_setting_flags, settings_from
 from covstream.client.dead_letters import resend, waiting
 from covstream.formats.dead_letter import DeadLetter
 from covstream.formats.records import Reason, stream_name
-from covstream.view.text import printable
+from covstream.view.text import printable, terminal
 
 _PREVIEW_BYTES = 100
 
@@ -34,11 +34,12 @@ def run(args: argparse.Namespace) -> int:
         print(f"dead letters resent: {sent:,}{again}", file=sys.stderr)
         return 0
     counts: Counter[str] = Counter()
+    output = terminal().file
     for letter, _, _ in waiting(settings, args.reason):
         counts[letter.reason] += 1
-        print(_as_json(letter) if args.json else _as_text(letter))
+        print(_as_json(letter) if args.json else _as_text(letter), file=output)
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.most_common())
-    sys.stdout.flush()
+    output.flush()
     print(
         printable(f"waiting in {settings.dead_letter_topic}: {reasons or 'none'}"), file=sys.stderr
     )

@@ -18,6 +18,7 @@ from covstream.view.streams import plain_line, stream_detail, stream_list
 from covstream.view.text import is_interactive, json_line, printable, terminal
 
 _FRAME_SECONDS = 0.25
+_OUTAGE = Text("Kafka is not answering; what follows may be out of date.", "bold red")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +45,10 @@ def run(args: argparse.Namespace) -> int:
                 Live(console=console, screen=True, auto_refresh=False) as live,
             ):
                 while True:
-                    live.update(_screen(changes, stream, *console.size), refresh=True)
+                    screen = _screen(changes, stream, *console.size)
+                    live.update(
+                        screen if changes.answering else Group(_OUTAGE, screen), refresh=True
+                    )
                     next_frame = time.monotonic() + _FRAME_SECONDS
                     while (left := next_frame - time.monotonic()) > 0:
                         changes.next(left)

@@ -16,12 +16,15 @@ log = logging.getLogger(__name__)
 PATIENCE_SECONDS = 90.0
 """Longer than Kafka takes to abort a crashed producer's transaction, by default."""
 _NOTICE_SECONDS = 5
-_REFRESH_SECONDS = 10
+_REFRESH_SECONDS = 5
+_REQUEST_SECONDS = 3
 _CONFIG = {
     "enable.partition.eof": True,
     "auto.offset.reset": "earliest",
     # Each partition's end is reported only when a fetch returns empty.
     "fetch.wait.max.ms": 50,
+    # Ctrl-C that lands in the client's log callback comes out as a SystemError.
+    "log_level": 0,
 }
 
 
@@ -33,6 +36,9 @@ class Tail:
 
     def __init__(self, settings: Settings, topic: str) -> None:
         self.topic = topic
+        self.answering = True
+        """Whether the cluster answered when it was last asked about the topic."""
+        self._settings = settings
         self._admin, _ = clients.connect(settings)
         self._consumer = clients.consumer(settings, _CONFIG)
         self._ends: dict[int, int] = {}
@@ -63,13 +69,17 @@ class Tail:
     def poll(self, timeout: float) -> list[Message]:
         """The next records, as soon as there are any, or none after `timeout` seconds.
 
-        A topic or partitions created later are picked up.
+        Now and then it looks for a new topic or partitions, which takes a few seconds more while
+        the cluster is down.
         """
         if time.monotonic() >= self._refresh_at:
             try:
                 self._find_ends(self._new_partitions())
+                self.answering = True
             except KafkaException as failure:  # The client reconnects by itself.
-                log.debug("no metadata for %s: %s", self.topic, failure)
+                if self.answering:
+                    log.warning("waiting for Kafka: %s", failure.args[0].str())
+                self.answering = False
             self._refresh_at = time.monotonic() + (_REFRESH_SECONDS if self.exists else 0.5)
         first = self._consumer.poll(timeout)
         records = []
@@ -93,10 +103,9 @@ class Tail:
 
         Raises CovstreamError if the topic is absent, or nothing comes for PATIENCE_SECONDS.
         """
-        try:
-            self._find_ends(set(self._ends) | self._new_partitions())
-        except KafkaException as error:
-            raise self._unreadable(error.args[0]) from None
+        clients.patiently(
+            self._settings, lambda: self._find_ends({*self._ends, *self._new_partitions()})
+        )
         if not self.exists:
             raise CovstreamError(
                 f"topic {self.topic} does not exist; start the worker, "
@@ -116,7 +125,7 @@ class Tail:
 
     def _new_partitions(self) -> set[int]:
         # Asking the consumer, which never creates the topics that it asks about.
-        topic = self._consumer.list_topics(self.topic, timeout=10).topics[self.topic]
+        topic = self._consumer.list_topics(self.topic, timeout=_REQUEST_SECONDS).topics[self.topic]
         if topic.error and topic.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise self._unreadable(topic.error)
         return set(topic.partitions) - set(self._ends)
@@ -129,10 +138,12 @@ class Tail:
         """
         if not partitions:
             return
-        self._admin.list_topics(self.topic, timeout=10)  # It may not know of new partitions.
+        self._admin.list_topics(
+            self.topic, timeout=_REQUEST_SECONDS
+        )  # It may not know of new partitions.
         end = OffsetSpec.latest()  # type: ignore[no-untyped-call]
         latest = {TopicPartition(self.topic, p): end for p in partitions}
-        answers = self._admin.list_offsets(latest, request_timeout=10)
+        answers = self._admin.list_offsets(latest, request_timeout=_REQUEST_SECONDS)
         ends = {at.partition: answer.result().offset for at, answer in answers.items()}
         if new := partitions - set(self._ends):
             self._consumer.incremental_assign(

@@ -1,7 +1,10 @@
 """Names, numbers and tables as terminal text. Nothing from a record is ever markup."""
 
+import io
 import json
 import math
+import re
+import sys
 from datetime import UTC, datetime, timedelta
 
 from rich.console import Console
@@ -15,7 +18,9 @@ UNDEFINED = "-"
 
 
 def terminal() -> Console:
-    """Standard output. Rich honours NO_COLOR."""
+    """Standard output, set to show `?` for what it cannot encode. Rich honours NO_COLOR."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     return Console(markup=False, emoji=False, highlight=False)
 
 
@@ -34,13 +39,13 @@ def printable(text: str) -> str:
 
 
 def json_line(value: bytes) -> str:
-    """Compact JSON with the invisible characters that JSON allows in a string escaped too."""
-    text = value.decode()
-    if text.isprintable():
-        return text
-    return "".join(
-        c if c.isprintable() else " " if c in "\t\r\n" else json.dumps(c)[1:-1] for c in text
-    )
+    r"""JSON as one line of printable ASCII.
+
+    >>> print(json_line('{"é\x7f":\n1}'.encode()))
+    {"\u00e9\u007f": 1}
+    """
+    text = re.sub(r"[\t\r\n]", " ", value.decode())
+    return re.sub(r"[^ -~]", lambda found: json.dumps(found[0])[1:-1], text)
 
 
 def name(text: str, width: int, style: str = "") -> Text:
