@@ -99,7 +99,7 @@ class Settings(BaseSettings):
     key_field: str | None = None
     time_field: str | None = None
     schema_registry_url: SecretStr | None = None
-    max_record_bytes: int = Field(16 << 20, ge=1024, le=1 << 30)
+    max_record_bytes: int = Field(4 << 20, ge=1024, le=1 << 30)
 
     alpha: float = Field(0.05, ge=0.001, lt=1)
     bounds: Literal["blocks", "off", "calibrated"] = "blocks"

@@ -298,7 +298,7 @@ fuzzed = st.tuples(
 @given(st.lists(fuzzed, max_size=8))
 def test_any_record_is_accounted_for_and_both_paths_agree(overrides, records):
     quick, careful = (Decoder(load_settings(**overrides)) for _ in range(2))
-    careful._readers.clear()
+    careful._flat_reader, careful._readers = None, []
     whole = quick.decode(batch(*records), NOW)
     singles = [careful.decode(batch(one), NOW) for one in records]
     for one in singles:

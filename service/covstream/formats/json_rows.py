@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from covstream.formats.json_flat import FlatObjects
 from covstream.formats.json_values import MAX_BATCH_ROWS, Layout, Path, field_path, stream_key
 from covstream.formats.runs import Ints
 from covstream.formats.times import parse_time
@@ -43,6 +44,22 @@ class _Shape(NamedTuple):
     features: Callable[[Any], tuple[float, ...]] | None = None
     key: Callable[[Any], Any] | None = None
     time: Callable[[Any], Any] | None = None
+
+
+def flat_reader(layout: Layout) -> Reader | None:
+    """The fastest reader, for flat objects; None where the layout needs more than it can do."""
+    if layout.key_field or layout.time_field or any(len(path) > 1 for path in layout.paths):
+        return None
+    try:
+        flat = FlatObjects([name for (name,) in layout.paths])
+    except ValueError:
+        return None
+
+    def read(values: Sequence[bytes]) -> PlainRows:
+        taken, rows = flat.read(values)
+        return PlainRows(taken, np.ones_like(taken), rows)
+
+    return read
 
 
 def readers(layout: Layout) -> list[Reader]:
@@ -103,7 +120,7 @@ def _reader(shape: _Shape, p: int, batched: bool) -> Reader:
     decode = msgspec.json.Decoder(GenericAlias(list, shape.kind) if batched else shape.kind).decode
 
     def read(values: Sequence[bytes]) -> PlainRows:
-        items, failed = _map(decode, values)
+        items, failed = attempt_each(decode, values)
         taken = np.delete(np.arange(len(values)), failed)
         counts = np.ones(len(taken), np.int64)
         if batched:
@@ -132,15 +149,17 @@ def _labels(shape: _Shape, items: list[Any]) -> tuple[Any, Any, list[int]]:
     bad: list[int] = []
     if shape.key:
         found = list(map(shape.key, items))
-        known = dict(_map(lambda key: (key, stream_key(key, "")), list(set(found)))[0])
-        keys, bad = _map(known.__getitem__, found)
+        known = dict(attempt_each(lambda key: (key, stream_key(key, "")), list(set(found)))[0])
+        keys, bad = attempt_each(known.__getitem__, found)
     if shape.time:
-        times, untimed = _map(parse_time, list(map(shape.time, items)))
+        times, untimed = attempt_each(parse_time, list(map(shape.time, items)))
         bad += untimed
     return keys, times, bad
 
 
-def _map(convert: Callable[[Any], Any], values: Sequence[Any]) -> tuple[list[Any], list[int]]:
+def attempt_each(
+    convert: Callable[[Any], Any], values: Sequence[Any]
+) -> tuple[list[Any], list[int]]:
     """The results for the values that convert, and the positions of those that raise."""
     results: list[Any] = []
     failed: list[int] = []

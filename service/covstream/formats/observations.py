@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from covstream.formats.framing import Documents
-from covstream.formats.json_rows import readers
+from covstream.formats.json_rows import Reader, flat_reader, readers
 from covstream.formats.json_values import MAX_DEPTH, Layout, Row, Unusable, too_deep
 from covstream.formats.records import (
     CONTENT_TYPE,
@@ -102,6 +102,7 @@ class Decoder:
         self._settings = settings
         self._p = len(settings.features)
         self._layout = Layout(settings.features, settings.key_field, settings.time_field)
+        self._flat_reader = flat_reader(self._layout)
         self._readers = readers(self._layout)
         self._parser = Documents(settings)
         self._unmatched = UnmatchedFeatures(self._layout)
@@ -138,22 +139,30 @@ class Decoder:
     def _plain(self, records: _Records) -> Iterator[Runs]:
         """The ordinary JSON records, in bulk."""
         waiting = records.kinds == _JSON
+        total = waiting.sum()
+        if self._flat_reader and total:
+            yield self._offer(self._flat_reader, records, waiting)
         for i in _where(waiting & (records.sizes > 2 * MAX_DEPTH)):
             waiting[i] = not too_deep(records.values[i])
         for read in list(self._readers):
-            offered = np.flatnonzero(waiting)
-            if not len(offered):
+            if not waiting.any():
                 return
-            taken, counts, rows, keys, times = read(pick(records.values, offered))
-            positions = offered[taken]
-            waiting[positions], records.kinds[positions] = False, _DONE
-            if 2 * len(taken) > len(waiting):  # the usual shape gets the first try next time
+            runs = self._offer(read, records, waiting)
+            if 2 * len(runs.positions) > total:  # the usual shape gets the first try next time
                 self._readers.sort(key=lambda other: other is not read)
-            if keys is None:
-                records.keyed(positions)
-                keys = pick(records.keys, positions)
-            event_times = records.event_times[positions] if times is None else times
-            yield Runs(positions, keys, counts, np.asarray(event_times, np.int64), rows)
+            yield runs
+
+    def _offer(self, read: Reader, records: _Records, waiting: Any) -> Runs:
+        """What a reader takes of the waiting records, which then wait no more."""
+        offered = np.flatnonzero(waiting)
+        taken, counts, rows, keys, times = read(pick(records.values, offered))
+        positions = offered[taken]
+        waiting[positions], records.kinds[positions] = False, _DONE
+        if keys is None:
+            records.keyed(positions)
+            keys = pick(records.keys, positions)
+        event_times = records.event_times[positions] if times is None else times
+        return Runs(positions, keys, counts, np.asarray(event_times, np.int64), rows)
 
     def _careful(self, records: _Records) -> Runs:
         """The other JSON records, one by one."""

@@ -16,8 +16,6 @@ from covstream.settings import KAFKA_PREFIX, PREFIX, Settings
 log = logging.getLogger(__name__)
 _library_log = logging.getLogger("covstream.librdkafka")
 _library_log.addHandler(logging.NullHandler())
-# Every client gets every COVSTREAM_KAFKA_* property, and would warn of those that are not for it.
-_library_log.addFilter(lambda record: "will be ignored by this" not in record.getMessage())
 _Client = TypeVar("_Client")
 _Result = TypeVar("_Result")
 _PATIENCE_SECONDS = 30

@@ -3,14 +3,14 @@
 import logging
 import operator
 import time
-from typing import cast
 
 import numpy as np
 from confluent_kafka import Message, TopicPartition
 
 from covstream.formats.checkpoint import Position, encode_note, position_key
 from covstream.formats.dead_letter import DeadLetter
-from covstream.formats.records import Batch, Headers, Outgoing, TryLater
+from covstream.formats.json_rows import attempt_each
+from covstream.formats.records import Batch, Headers, Outgoing, Reason, TryLater
 from covstream.runtime.application import Application
 from covstream.runtime.membership import Membership
 from covstream.runtime.metrics import Metrics
@@ -115,28 +115,24 @@ class InputSide:
         self.reader.read_from({place: at.offset for place, at in self._committed.items()})
 
     def _accumulate(self, messages: list[Message]) -> None:
+        # The client raises for a header name that is not UTF-8, and may crash if asked again.
+        headers, failed = attempt_each(Message.headers, messages)
+        unreadable = [messages.pop(i) for i in reversed(failed)]
         stamps = map(operator.itemgetter(1), map(Message.timestamp, messages))
         batch = Batch(
             keys=list(map(Message.key, messages)),
             values=list(map(Message.value, messages)),
             timestamps=np.fromiter(stamps, np.int64, len(messages)),
-            headers=_headers(messages),
+            headers=headers,
         )
-        rejections = self._accumulator.add(batch, time.time_ns() // 1_000_000)
-        for i, reason, detail in rejections:
-            letter = DeadLetter(
-                reason.value,
-                detail,
-                topic=messages[i].topic() or "",
-                partition=messages[i].partition() or 0,
-                offset=messages[i].offset() or 0,
-                timestamp=int(batch.timestamps[i]),
-                key=batch.keys[i],
-                value=batch.values[i],
-                headers=batch.headers[i] or (),
-            )
-            self._accumulator.output.add_dead_letter(self._app.settings.dead_letter_topic, letter)
+        for i, reason, detail in self._accumulator.add(batch, time.time_ns() // 1_000_000):
+            self._dead_letter(messages[i], headers[i] or (), reason, detail)
+        for message in reversed(unreadable):
+            detail = "a header's name is not UTF-8; this copy has none of the record's headers"
+            self._dead_letter(message, (), Reason.UNPARSEABLE, detail)
 
-
-def _headers(messages: list[Message]) -> list[Headers | None]:
-    return cast(list[Headers | None], list(map(Message.headers, messages)))
+    def _dead_letter(self, message: Message, headers: Headers, reason: Reason, detail: str) -> None:
+        origin = message.topic() or "", message.partition() or 0, message.offset() or 0
+        record = message.timestamp()[1], message.key(), message.value(), headers
+        letter = DeadLetter._make((reason.value, detail, *origin, *record))
+        self._accumulator.output.add_dead_letter(self._app.settings.dead_letter_topic, letter)

@@ -5,6 +5,7 @@ import logging
 from datetime import UTC, datetime
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
+_REPEAT_SECONDS = 5
 
 
 class _JsonFormatter(logging.Formatter):
@@ -21,10 +22,30 @@ class _JsonFormatter(logging.Formatter):
         return json.dumps(line, default=str)  # ASCII only, so no name can drive a terminal
 
 
+class _LibraryFilter(logging.Filter):
+    """Thins out librdkafka's warnings: in an outage, each client repeats them without end."""
+
+    def __init__(self) -> None:
+        self._said_at: dict[str, float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        message = record.getMessage()
+        # Every client gets every COVSTREAM_KAFKA_* property, also those for other kinds of client.
+        if "will be ignored by this" in message:
+            return False
+        facility = message.partition(" ")[0]
+        if record.levelno >= logging.INFO:
+            if record.created < self._said_at.get(facility, 0) + _REPEAT_SECONDS:
+                return False
+            self._said_at[facility] = record.created
+        return True
+
+
 def log_as_json(level: str) -> None:
     """Log covstream at `level`, and other libraries' warnings."""
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("covstream").setLevel(level)
+    logging.getLogger("covstream.librdkafka").addFilter(_LibraryFilter())
     logging.captureWarnings(True)

@@ -1,5 +1,6 @@
 """Membership of a consumer group, which says who owns what and fences former owners."""
 
+import json
 import logging
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -44,6 +45,8 @@ class Membership:
         protocol = settings.kafka.get("group.protocol")
         if protocol is None or protocol.get_secret_value() == "classic":
             config |= _CLASSIC
+        else:  # under KIP-848, a member that gets no partitions gets no callback either
+            config |= {"statistics.interval.ms": 1000, "stats_cb": self._read_statistics}
         self._consumer = clients.consumer(settings, config)
 
         def assigned(consumer: Consumer, partitions: list[TopicPartition]) -> None:
@@ -83,6 +86,12 @@ class Membership:
     def close(self) -> None:
         """Leave the group."""
         self._consumer.close()
+
+    def _read_statistics(self, statistics: str) -> None:
+        group = json.loads(statistics).get("cgrp", {})
+        self.joined = group.get("state") == "up" and (
+            self.joined or group["join_state"] == "steady"
+        )
 
     def _noted(self, event: str, partitions: list[TopicPartition]) -> list[Place]:
         names = [f"{p.topic}[{p.partition}]" for p in partitions]

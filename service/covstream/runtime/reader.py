@@ -90,7 +90,10 @@ class Reader:
     def _explain(self, message: Message) -> None:
         error, place = message.error(), (message.topic() or "", message.partition() or 0)
         assert error
-        clients.raise_if_denied(error, f"reading topic {place[0]}")
+        what = (
+            f"topic {place[0]}" if place[0] else f"as group {self._settings.application_id}.reader"
+        )
+        clients.raise_if_denied(error, f"reading {what}")
         if error.code() in _MOVED and place in self.positions:
             raise Displaced(place)
         log.warning("reading %s[%d] again after: %s", *place, error.str())

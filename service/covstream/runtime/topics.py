@@ -64,6 +64,7 @@ def ensure(
     try:
         admin.create_topics([wanted], request_timeout=_TIMEOUT)[name].result()
     except KafkaException as failure:
+        clients.raise_if_denied(failure.args[0], f"creating topic {name}")
         if failure.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
             raise CovstreamError(
                 f"cannot create topic {name}: {failure.args[0].str()}; "

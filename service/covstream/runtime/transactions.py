@@ -18,6 +18,7 @@ from covstream.steps.output import Output
 log = logging.getLogger(__name__)
 
 _CALL_SECONDS = 1.0
+_PURGED = {KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT}  # effects of an abort, not causes
 _UNFIT = {
     KafkaError.MSG_SIZE_TOO_LARGE,
     KafkaError.RECORD_LIST_TOO_LARGE,
@@ -110,6 +111,7 @@ class Committer:
             fenced = Fenced(f"{error.str()}; then {failure.args[0].str()}")
         cause, action = self._failure or (error, "committing")
         clients.raise_if_denied(cause, action)
+        clients.raise_if_denied(error, "committing")
         if cause.code() in _UNFIT:
             raise CovstreamError(f"{action} failed: {cause.str()}; check the topic and its limits")
         if fenced:
@@ -134,5 +136,5 @@ class Committer:
             raise Fenced("the transaction was given up")
 
     def _undelivered(self, error: KafkaError | None, message: Message) -> None:
-        if error and not self._failure:
+        if error and error.code() not in _PURGED and not self._failure:
             self._failure = error, f"writing to topic {message.topic()}"

@@ -145,8 +145,9 @@ class Worker:
         self._merge_group.close()
 
     def _assign(self, side: Side, places: list[Place]) -> None:
-        self._metrics.rebalances.inc()
-        side.assign(places)
+        if not self._closed:
+            self._metrics.rebalances.inc()
+            side.assign(places)
 
     def _revoke(self, side: Side, places: list[Place], lost: bool) -> None:
         if self._closed:
