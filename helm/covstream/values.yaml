@@ -66,7 +66,7 @@ resources:
   limits: {memory: 2Gi}
 
 # Start-up and liveness ask /healthz, which follows the loop and stays up while Kafka is down.
-# Readiness asks /readyz, so a roll waits until each new worker has restored its streams.
+# Readiness asks /readyz, which fails while a worker joins its groups or restores.
 probes:
   startup: {periodSeconds: 2, timeoutSeconds: 5, failureThreshold: 150}
   liveness: {periodSeconds: 10, timeoutSeconds: 5, failureThreshold: 6}

@@ -24,6 +24,7 @@ settings:
   streamTtl: 7d
   onInputGap: continue
   manageTopics: false
+  deltaPartitions: 12
   startupTimeout: 5m
   httpHost: 127.0.0.1
   httpPort: 8080
