@@ -17,7 +17,8 @@ from covstream.errors import CovstreamError
 from covstream.local.child import Child
 from covstream.local.java import class_path, find_java
 
-KAFKA_VERSION = "4.4.0"
+# Not 4.4.0, which can leave a transaction open for ever when it restarts (KAFKA-20734).
+KAFKA_VERSION = "4.2.2"
 LOGGER = "org.slf4j:slf4j-simple:1.7.36"
 KAFKA = (f"org.apache.kafka:kafka_2.13:{KAFKA_VERSION}", LOGGER)
 HOST = "127.0.0.1"

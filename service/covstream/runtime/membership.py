@@ -88,10 +88,7 @@ class Membership:
         self._consumer.close()
 
     def _read_statistics(self, statistics: str) -> None:
-        group = json.loads(statistics).get("cgrp", {})
-        self.joined = group.get("state") == "up" and (
-            self.joined or group["join_state"] == "steady"
-        )
+        self.joined = json.loads(statistics).get("cgrp", {}).get("state") == "up"
 
     def _noted(self, event: str, partitions: list[TopicPartition]) -> list[Place]:
         names = [f"{p.topic}[{p.partition}]" for p in partitions]

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Generic, NamedTuple, TypeVar
 
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
@@ -72,6 +73,8 @@ class Recoveries(Generic[_Result]):
                 if time.monotonic() >= warn_at:
                     log.warning("still recovering %s[%d]: %s", *place, failure.args[0].str())
                     warn_at += _QUIET_SECONDS
+                with suppress(KafkaException):  # the client keeps a stale leader until it is told
+                    self._app.admin.list_topics(timeout=2)
             except Displaced:
                 pass
             cancelled.wait(0.2)

@@ -2,6 +2,8 @@
 
 import logging
 import threading
+import time
+import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -18,6 +20,7 @@ from covstream.steps.output import Output
 log = logging.getLogger(__name__)
 
 _CALL_SECONDS = 1.0
+_PATIENCE_SECONDS = 30
 _PURGED = {KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT}  # effects of an abort, not causes
 _UNFIT = {
     KafkaError.MSG_SIZE_TOO_LARGE,
@@ -41,12 +44,13 @@ class Share(NamedTuple):
 class Committer:
     """Runs one transaction at a time."""
 
-    def __init__(self, settings: Settings, transactional_id: str, metrics: Metrics) -> None:
+    def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self._metrics = metrics
         self._producer = clients.producer(
             settings,
             {
-                "transactional.id": transactional_id,
+                # The groups do the fencing, so the id has only to be unique.
+                "transactional.id": f"{settings.application_id}.{uuid.uuid4().hex}",
                 # A killed worker's open transaction holds up every reader for this long.
                 "transaction.timeout.ms": 10_000,
                 "retry.backoff.ms": 10,
@@ -55,11 +59,12 @@ class Committer:
             },
         )
         self._failure: tuple[KafkaError, str] | None = None
+        self._failing_since: float | None = None
         self._given_up = threading.Event()
         self._thread = ThreadPoolExecutor(1, "commit")
 
     def start(self) -> Future[bool]:
-        """Register with the cluster, which aborts what this id left open."""
+        """Register with the cluster. Wait for this before the first `submit`."""
         return self._thread.submit(self._register)
 
     def submit(self, shares: list[Share]) -> Future[bool]:
@@ -101,6 +106,7 @@ class Committer:
         except KafkaException as failure:
             self._abort(failure.args[0])
             return False
+        self._failing_since = None
         return True
 
     def _abort(self, error: KafkaError) -> None:
@@ -117,6 +123,10 @@ class Committer:
         if fenced:
             raise fenced
         log.warning("transaction aborted", extra={"cause": cause.str()})
+        # A producer can lose track of a partition's leader for good; a new one starts clean.
+        self._failing_since = self._failing_since or time.monotonic()
+        if time.monotonic() - self._failing_since > _PATIENCE_SECONDS:
+            raise Fenced(f"no transaction has committed for {_PATIENCE_SECONDS} s")
 
     def _repeat(self, call: Callable[..., object], *arguments: object) -> None:
         """A call that timed out is still under way, so only the same call may follow it."""

@@ -4,7 +4,6 @@ import gc
 import logging
 import threading
 import time
-import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from functools import partial
@@ -49,9 +48,8 @@ def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threa
     warm_up()
     gc.freeze()  # spare each collection the walk through Numba's objects
     metrics.max_streams.set(settings.max_streams)
-    transactional_id = f"{settings.application_id}.{uuid.uuid4().hex}"
     while not stop.is_set():
-        worker = Worker(app, transactional_id, metrics, health, stop)
+        worker = Worker(app, metrics, health, stop)
         try:
             worker.run()
         except Fenced as problem:
@@ -67,7 +65,6 @@ class Worker:
     def __init__(
         self,
         app: Application,
-        transactional_id: str,
         metrics: Metrics,
         health: Health,
         stop: threading.Event,
@@ -77,7 +74,7 @@ class Worker:
         self._admin = app.admin
         self._interval = settings.commit_interval_ms / 1000
         self._input, self._merge = InputSide(app, metrics), MergeSide(app, metrics)
-        self._committer = Committer(settings, transactional_id, metrics)
+        self._committer = Committer(settings, metrics)
         self._commit: Future[bool] | None = self._committer.start()
         self._shares: list[Share] = []
         self._closed = False
