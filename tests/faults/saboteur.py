@@ -1,0 +1,107 @@
+"""The real `covstream` command, with a fault at a chosen point or a safeguard taken out.
+
+    python -m tests.faults.saboteur '{"at": "offsets-sent", "after": 3, "do": "SIGKILL"}' run
+
+`do` is a signal that the process sends itself at the `after`-th passing of point `at`, or "abort"
+or "time-out", which happen at every such passing. `without` names a safeguard to remove.
+"""
+
+import json
+import os
+import signal
+import sys
+import threading
+from collections import Counter
+
+from confluent_kafka import Consumer, KafkaError, KafkaException
+
+from covstream.cli.main import main
+from covstream.runtime import clients, input_side, membership
+from covstream.steps.partition import Partition
+
+POINTS = (
+    "built",  # a transaction is ready, and none of it is sent
+    "producing",  # some of its records are in the log
+    "checkpointing",  # some checkpoints of a round are in the log
+    "flushed",  # all its records are
+    "offsets-sent",  # and its offsets too
+    "committed",  # it is committed, and the worker does not know yet
+    "restoring",  # some streams of a partition are loaded
+    "replaying",  # some deltas after the checkpoints are merged
+)
+
+
+def command(**plan):
+    return [sys.executable, "-m", "tests.faults.saboteur", json.dumps(plan)]
+
+
+def sabotage(at=None, after=1, do="SIGKILL", without=None):
+    passings = Counter()
+
+    def reach(point, first=lambda: None):
+        passings[point] += 1
+        if point != at:
+            return
+        if do == "abort" and passings[point] % after == 0:
+            raise KafkaException(KafkaError(KafkaError.ILLEGAL_GENERATION, txn_requires_abort=True))
+        if do.startswith("SIG") and passings[point] == after:
+            first()
+            signal.pthread_kill(threading.get_ident(), getattr(signal, do))
+
+    class Producer:
+        def __init__(self, real):
+            self._real = real
+
+        def __getattr__(self, name):
+            return getattr(self._real, name)
+
+        def begin_transaction(self):
+            reach("built")
+            self._fenced, self._hurried = False, do == "time-out"
+            self._real.begin_transaction()
+
+        def produce(self, topic, value, key, *args, **kwargs):
+            self._real.produce(topic, value, key, *args, **kwargs)
+            reach("producing", self._real.flush)
+            if topic.endswith(".checkpoints") and key.startswith(b"s") and len(value or b"") > 200:
+                reach("checkpointing", self._real.flush)
+
+        def send_offsets_to_transaction(self, offsets, *args):
+            reach("flushed")
+            self._real.send_offsets_to_transaction(offsets, *args)
+            self._fenced = bool(offsets) and all(place.offset >= 0 for place in offsets)
+            reach("offsets-sent")
+
+        def commit_transaction(self, timeout):
+            if not self._fenced:
+                os.abort()  # a transaction without real offsets is one that nothing can fence
+            hurried, self._hurried = self._hurried, False
+            try:
+                self._real.commit_transaction(0.001 if hurried else timeout)
+            except KafkaException as failure:
+                print(json.dumps({"message": failure.args[0].name()}), file=sys.stderr)
+                raise
+            reach("committed")
+
+    def watch(owner, name, before):
+        real = getattr(owner, name)
+        setattr(owner, name, lambda *args: (before(*args), real(*args))[1])
+
+    real_producer = clients.producer
+    clients.producer = lambda *args: Producer(real_producer(*args))
+    watch(Partition, "restore", lambda *_: reach("restoring"))
+    watch(Partition, "apply", lambda part, *_: part.caught_up or reach("replaying"))
+
+    if without == "fencing":  # offsets from outside the group are taken from anyone
+        membership.Membership.credentials = lambda self: Consumer(
+            {"group.id": self._group, "log_level": 0}
+        ).consumer_group_metadata()
+    elif without == "rewind":
+        input_side.InputSide._rewind = lambda self: None
+    elif without is not None:
+        raise ValueError(without)
+
+
+if __name__ == "__main__":
+    sabotage(**json.loads(sys.argv[1]))
+    sys.exit(main(sys.argv[2:]))
