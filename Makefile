@@ -19,6 +19,12 @@ format: $(READY)
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
 
+chaos: $(READY)
+	CHAOS_FAULTS=$${CHAOS_FAULTS:-55} $(BIN)/pytest --capture=no tests/faults/test_chaos.py
+
+bench: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.benchmarks $(ARGS)
+
 study: $(READY)
 	$(BIN)/python -m tests.study $(ARGS)
 

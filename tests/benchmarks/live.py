@@ -1,0 +1,173 @@
+"""Under steady load: latency, time to recover, and memory over time."""
+
+import multiprocessing
+import signal
+import statistics
+import time
+from collections import defaultdict
+from contextlib import closing, contextmanager
+
+import numpy as np
+import psutil
+from confluent_kafka import Producer
+from prometheus_client.parser import text_string_to_metric_families
+
+from covstream.formats.delta import route
+from covstream.formats.records import Outgoing
+from covstream.runtime.clients import produce
+from tests.benchmarks import throughput
+from tests.benchmarks.backlog import PARTITIONS, Backlog, P, json_rows, snapshot_n, stream_keys
+from tests.support.waiting import wait_for
+
+F64 = [("content-type", b"application/vnd.covstream.f64")]
+
+
+def _feed(address, topic, streams, rate, stop, report):
+    """Rounds of one row for each stream. Reports the time at which each round began."""
+    producer = Producer({"bootstrap.servers": address, "linger.ms": 10, "partitioner": "murmur2"})
+    keys, values = (
+        stream_keys(streams),
+        json_rows(np.random.default_rng(0).normal(size=(20_011, P))),
+    )
+    started, rounds, at = time.time(), [], 0
+    while not stop.is_set():
+        time.sleep(max(0, started + len(rounds) * streams / rate - time.time()))
+        rounds.append(time.time())
+        for key in keys:
+            at = (at + 1) % len(values)
+            while True:
+                try:
+                    producer.produce(topic, values[at], key)
+                    break
+                except BufferError:
+                    producer.poll(0.01)
+        producer.poll(0)
+    assert producer.flush(60) == 0
+    report.send(rounds)
+
+
+@contextmanager
+def feeding(app, streams, rate):
+    """Steady load from another process. The list that it yields is filled at the end."""
+    spawn, rounds = multiprocessing.get_context("spawn"), []
+    stop, (receiver, sender) = spawn.Event(), spawn.Pipe(duplex=False)
+    arguments = app.address, app.topic("observations"), streams, rate, stop, sender
+    process = spawn.Process(target=_feed, args=arguments)
+    process.start()
+    try:
+        yield rounds
+    finally:
+        stop.set()
+        if receiver.poll(90):
+            rounds += receiver.recv()
+        process.join()
+
+
+@contextmanager
+def subscribed(app):
+    """Yields a function that returns the (key, n) of the snapshots that have just arrived."""
+    with closing(app.consumer(max_partition_fetch_bytes=8 << 20)) as consumer:
+        consumer.assign(app.partitions(app.topic("snapshots")))
+        yield lambda: [(m.key(), snapshot_n(m.value())) for m in consumer.consume(1000, 0.005)]
+
+
+def _histogram(worker):
+    families = text_string_to_metric_families(worker.get("/metrics")[1])
+    (family,) = (f for f in families if f.name == "covstream_end_to_end_latency_seconds")
+    return np.array([(float(s.labels["le"]), s.value) for s in family.samples if s.labels]).T
+
+
+def latency(bench, streams=100, warm_up=10, seconds=30):
+    """From each row's `produce` call to the first snapshot with it at a subscriber."""
+    if throughput.STANDARD not in bench.samples:
+        with bench.app() as source:
+            throughput.covstream(bench, Backlog(source, throughput.RECORDS, 1000), "covstream")
+    rate = statistics.median(bench.samples[throughput.STANDARD]) / 2
+    for _ in range(bench.repeats):
+        with bench.app(snapshot_interval_ms=100) as app:
+            worker, arrivals = app.start_worker().ready(), defaultdict(list)
+            with subscribed(app) as arrived, feeding(app, streams, rate) as rounds:
+                marks = []
+                for span in warm_up, seconds:
+                    deadline = time.time() + span
+                    while time.time() < deadline:
+                        for key, n in arrived():
+                            arrivals[key].append((n, time.time()))
+                    marks.append((time.time(), _histogram(worker)))
+        (begun, (edges, before)), (ended, (_, after)) = marks
+        sent, waits = np.array(rounds), []
+        for own in arrivals.values():
+            counts, times = np.array(own).T
+            rows = np.arange(counts[times < begun].max(initial=0), counts[-1], dtype=int)
+            waits.append(times[np.searchsorted(counts, rows, side="right")] - sent[rows])
+        assert len(waits) == streams
+        offered = ((begun <= sent) & (sent < ended)).sum() * streams / (ended - begun)
+        bench.record("latency: load, rows/s", offered)
+        for share in 0.5, 0.99:
+            name, shares = f"latency: p{share * 100:.0f}", (after - before) / (after - before)[-1]
+            bench.record(
+                f"{name} at the subscriber, ms", np.quantile(np.concatenate(waits), share) * 1e3
+            )
+            bench.record(f"{name} in the histogram, ms", np.interp(share, shares, edges) * 1e3)
+
+
+def recovery(bench):
+    """Two workers share long-lived streams, and one goes. Time runs from the signal until a
+    subscriber sees a row sent after it: in every delta partition, and then in every stream."""
+    for protocol in "classic", "consumer":
+        with bench.app(kafka_group_protocol=protocol) as app:
+            faults, rounds, seen = _lose_workers(app, ["SIGTERM", "SIGKILL"] * bench.repeats)
+        partitions = route(list(seen), PARTITIONS)
+        for how, at in faults:
+            before = int(np.searchsorted(rounds, at))  # the rounds that began before the signal
+            waits = np.array([next(t for n, t in own if n > before) - at for own in seen.values()])
+            resumed = max(waits[partitions == number].min() for number in range(PARTITIONS))
+            bench.record(f"snapshots resume after {how}, {protocol} protocol, s", resumed)
+            bench.record(
+                f"every stream is current after {how}, {protocol} protocol, s", waits.max()
+            )
+
+
+def _lose_workers(app, signals, streams=10_000, history=1000, rate=10_000):
+    """When each signal was sent, when each round began, and each stream's (rounds, time) seen."""
+    workers, faults, seen = [app.start_worker().ready()], [], defaultdict(list)
+    rows = np.random.default_rng(0).normal(size=(history, P)).tobytes()
+    for key in stream_keys(streams):
+        produce(app.producer, Outgoing(app.topic("observations"), key, rows, headers=F64))
+    assert app.producer.flush(120) == 0
+
+    with subscribed(app) as arrived, feeding(app, streams, rate) as rounds:
+
+        def follow(seconds):
+            """Returns the rounds that the least advanced stream has had."""
+            deadline = time.time() + seconds
+            while time.time() < deadline:
+                for key, n in arrived():
+                    seen[key].append((n - history, time.time()))
+            return min(own[-1][0] for own in seen.values()) if len(seen) == streams else -1
+
+        for how in signals:
+            workers.append(app.start_worker())
+            while not all(worker.metric("covstream_streams") for worker in workers):
+                follow(1)
+            reached = follow(8)
+            faults.append((how, time.time()))
+            workers.pop(0).process.send_signal(getattr(signal, how))
+            while follow(1) < reached + 8:
+                pass
+    return faults, rounds, seen
+
+
+def soak(bench, streams=1000, rate=20_000, minutes=10):
+    with bench.app(window="1m") as app:
+        worker = app.start_worker().ready()
+        process, sizes = psutil.Process(worker.process.pid), []
+        with feeding(app, streams, rate) as rounds:
+            for _ in range(minutes * 60):
+                time.sleep(1)
+                sizes.append(process.memory_info().rss / 1e6)
+        wait_for(lambda: worker.metric("covstream_rows_total") == len(rounds) * streams, "the rows")
+    for minute in 2, minutes // 2, minutes:
+        bench.record(
+            f"soak: resident MB in minute {minute}", np.median(sizes[minute * 60 - 60 :][:60])
+        )

@@ -1,0 +1,29 @@
+"""A tuned confluent-kafka loop that only reads keys and values. Prints its records a second.
+
+Arguments: address, topic, partitions, records of warm-up, records in all, bytes of values in all.
+"""
+
+import sys
+import time
+
+from confluent_kafka import Consumer, Message, TopicPartition
+
+
+def main(address, topic, partitions, warm_up, total, total_bytes):
+    tuning = {"fetch.queue.backoff.ms": 10, "fetch.wait.max.ms": 100, "enable.auto.commit": False}
+    tuning |= {"enable.auto.offset.store": False, "queued.min.messages": 20_000}
+    consumer = Consumer({"bootstrap.servers": address, "group.id": "bare"} | tuning)
+    consumer.assign([TopicPartition(topic, n, 0) for n in range(partitions)])
+    count, size, start = 0, 0, None
+    while count < total:
+        messages = consumer.consume(2000, 0.01)
+        count += len(list(map(Message.key, messages)))
+        size += sum(map(len, map(Message.value, messages)))
+        if start is None and count >= warm_up:
+            start = time.perf_counter(), count
+    print((total - start[1]) / (time.perf_counter() - start[0]))
+    assert (count, size) == (total, total_bytes)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:3], *map(int, sys.argv[3:]))
