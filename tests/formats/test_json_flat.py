@@ -11,8 +11,12 @@ import pytest
 from covstream.formats.json_flat import FlatObjects
 
 
+def read(names, values):
+    return FlatObjects(names).read(values, np.array([len(value) for value in values]))
+
+
 def read_numbers(texts):
-    taken, rows = FlatObjects(["x"]).read([b'{"x":%s}' % text.encode() for text in texts])
+    taken, rows = read(["x"], [b'{"x":%s}' % text.encode() for text in texts])
     return [texts[i] for i in taken], rows[:, 0]
 
 
@@ -65,7 +69,7 @@ def test_whatever_is_taken_from_mangled_objects_is_what_json_reads():
                 b'{}[]":,\\ 0e.-a\0\xff', rng.randint(0, 1)
             )
         values.append(bytes(text))
-    taken, rows = FlatObjects(names).read(values)
+    taken, rows = read(names, values)
     assert 5000 < len(taken) < 30_000
     documents = [json.loads(values[i].decode()) for i in taken]
     np.testing.assert_array_equal(rows, np.array([[d[n] for n in names] for d in documents], float))

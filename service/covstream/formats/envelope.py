@@ -1,13 +1,15 @@
 """The versioned, checksummed wrapper of every delta and checkpoint.
 
-    "COVS" | version (u16) | kind (u16) | body length (u32) | CRC-32 (u32) | body
+    "COVS" | version (u16) | kind (u16) | body length (u32) | checksum (u32) | body
 
-Numbers are little-endian. The CRC covers the twelve bytes before it, then the body.
+Numbers are little-endian. The checksum is the low half of the XXH3-64 of the twelve bytes before it
+and then the body.
 """
 
 import struct
-import zlib
 from enum import IntEnum
+
+from xxhash import xxh3_64
 
 VERSION = 1
 _MAGIC = b"COVS"
@@ -32,13 +34,17 @@ class TooNew(ValueError):
     """A stored record comes from a later release."""
 
 
+def _checksum(*parts: bytes | memoryview) -> bytes:
+    digest = xxh3_64()
+    for part in parts:
+        digest.update(part)
+    return (digest.intdigest() & 0xFFFFFFFF).to_bytes(4, "little")
+
+
 def seal(kind: Kind, *parts: bytes | memoryview) -> bytes:
     """Wrap the parts, end to end, as one body."""
     head = _HEAD.pack(_MAGIC, VERSION, kind, sum(memoryview(part).nbytes for part in parts))
-    crc = zlib.crc32(head)
-    for part in parts:
-        crc = zlib.crc32(part, crc)
-    return b"".join([head, crc.to_bytes(4, "little"), *parts])
+    return b"".join([head, _checksum(head, *parts), *parts])
 
 
 def unseal(record: bytes, *kinds: Kind) -> tuple[Kind, memoryview]:
@@ -51,8 +57,7 @@ def unseal(record: bytes, *kinds: Kind) -> tuple[Kind, memoryview]:
     body = memoryview(record)[_SIZE:]
     if len(body) != length:
         raise Corrupt(f"it has {len(body)} of its {length} bytes")
-    crc = zlib.crc32(body, zlib.crc32(record[: _HEAD.size]))
-    if crc.to_bytes(4, "little") != record[_HEAD.size : _SIZE]:
+    if _checksum(record[: _HEAD.size], body) != record[_HEAD.size : _SIZE]:
         raise Corrupt("its checksum is wrong")
     if kind not in kinds:
         raise Corrupt(f"its kind, {kind}, does not belong here")

@@ -11,6 +11,7 @@ from covstream.formats.json_numbers import DECLINED, PADDING, Text, eight_bytes,
 from covstream.stats.jit import Floats, Ints, kernel
 
 _u = np.uint64
+_MOST_FIELDS = 512
 _OPEN, _CLOSE, _QUOTE, _COLON, _COMMA, _BACKSLASH = b'{}":,\\'
 _NULL, _TRUE, _FALSE = (int.from_bytes(word, "little") for word in (b"null", b"true", b"false"))
 
@@ -33,62 +34,81 @@ def _past_string(text: Text, at: int) -> int:
 
 
 @kernel
-def _past_name(text: Text, at: int, names: Text, starts: Ints, k: int) -> int:
-    """The position after feature k's name and closing quote, if they are at `at`."""
-    for i in range(starts[_u(k)], starts[_u(k + 1)]):
-        if text[_u(at)] != names[_u(i)]:
-            return DECLINED
-        at += 1
-    return at
+def _same(text: Text, a: int, b: int, length: int) -> bool:
+    """Whether the text at `a` repeats at `b`. It reads no word past the first that differs."""
+    while length > 8 and eight_bytes(text, a) == eight_bytes(text, b):
+        a, b, length = a + 8, b + 8, length - 8
+    difference = eight_bytes(text, a) ^ eight_bytes(text, b)
+    return bool(0 < length <= 8 and difference << _u(64 - 8 * length) == 0)
+
+
+@kernel
+def _label(text: Text, at: int, opener: int, names: Text, starts: Ints) -> tuple[int, int]:
+    """Read `,"name":`. Returns the feature (-1 for another field) and the position after it."""
+    at = _past_space(text, at)
+    if text[_u(at)] != opener:
+        return -1, DECLINED
+    at = _past_space(text, at + 1)
+    if text[_u(at)] != _QUOTE:
+        return -1, DECLINED
+    for k in range(len(starts) - 1):
+        i, end = starts[k], at + 1
+        while i < starts[k + 1] and text[_u(end)] == names[_u(i)]:
+            i, end = i + 1, end + 1
+        if i == starts[k + 1]:
+            break
+    else:
+        k, end = -1, _past_string(text, at + 1)
+    if end < 0 or text[_u(_past_space(text, end))] != _COLON:
+        return -1, DECLINED
+    return k, _past_space(text, _past_space(text, end) + 1)
+
+
+@kernel
+def _other_value(text: Text, at: int, wanted: bool) -> tuple[float, int]:
+    """Read a literal or, in a field that is not wanted, a string."""
+    word = eight_bytes(text, at)
+    if word & _u(0xFFFFFFFF) == _NULL:
+        return np.nan, at + 4
+    if word & _u(0xFFFFFFFF) == _TRUE:
+        return 1.0, at + 4
+    if word & _u(0xFFFFFFFFFF) == _FALSE:
+        return 0.0, at + 5
+    if not wanted and text[_u(at)] == _QUOTE:
+        return 0.0, _past_string(text, at + 1)
+    return 0.0, DECLINED
 
 
 @kernel
 def _scan(text: Text, sizes: Ints, names: Text, starts: Ints, rows: Floats, taken: Ints) -> int:
     """Values are `sizes` long, with a zero byte after each. Returns how many rows it filled."""
     p = rows.shape[1]
-    # The feature that followed each one last time, and (at p) the first, is tried first.
-    expected, seen_in = np.zeros(p + 1, np.int64), np.full(p, -1)
+    # The n-th label is nearly always as it was last time: its place, its length and its feature.
+    labels, seen_in = np.zeros((_MOST_FIELDS, 3), np.int64), np.full(p, -1)
     count, end = 0, -1
     for record in range(len(sizes)):
-        at, end = _past_space(text, end + 1), end + 1 + sizes[record]
-        found, previous, opener = 0, p, _OPEN
-        while at >= 0 and text[_u(at)] == opener:
-            at, opener = _past_space(text, at + 1), _COMMA
-            if text[_u(at)] != _QUOTE:
-                at = DECLINED
-                break
-            k, name = expected[_u(previous)], at + 1
-            for _ in range(p):
-                at = _past_name(text, name, names, starts, k)
-                if at >= 0:
-                    break
-                k = k + 1 if k + 1 < p else 0
+        at, end, found = end + 1, end + 1 + sizes[record], 0
+        for field in range(_MOST_FIELDS):
+            if _same(text, labels[field, 0], at, labels[field, 1]):
+                k, start = labels[field, 2], at + labels[field, 1]
             else:
-                k, at = -1, _past_string(text, name)
-            if at < 0 or text[_u(_past_space(text, at))] != _COLON:
-                at = DECLINED
-                break
-            start = _past_space(text, _past_space(text, at) + 1)
+                k, start = _label(text, at, _COMMA if field else _OPEN, names, starts)
+                if start < 0:
+                    break
+                labels[field, 0], labels[field, 1], labels[field, 2] = at, start - at, k
             value, at = read_number(text, start)
             if at < 0:
-                word = eight_bytes(text, start)
-                if word & _u(0xFFFFFFFF) == _NULL:
-                    value, at = np.nan, start + 4
-                elif word & _u(0xFFFFFFFF) == _TRUE:
-                    value, at = 1.0, start + 4
-                elif word & _u(0xFFFFFFFFFF) == _FALSE:
-                    value, at = 0.0, start + 5
-                elif k < 0 and text[_u(start)] == _QUOTE:
-                    at = _past_string(text, start + 1)
+                value, at = _other_value(text, start, k >= 0)
+                if at < 0:
+                    break
             if k >= 0:
                 found += seen_in[_u(k)] != record
                 rows[_u(count), _u(k)], seen_in[_u(k)] = value, record
-                expected[_u(previous)], previous = k, k
-            if at >= 0:
-                at = _past_space(text, at)
-        if at >= 0 and found == p and text[_u(at)] == _CLOSE and _past_space(text, at + 1) == end:
-            taken[count] = record
-            count += 1
+        if at >= 0 and found == p:
+            at = _past_space(text, at)
+            if text[_u(at)] == _CLOSE and _past_space(text, at + 1) == end:
+                taken[count] = record
+                count += 1
     return count
 
 
@@ -102,9 +122,8 @@ class FlatObjects:
         self._names = np.frombuffer(b"".join(names), np.uint8)
         self._starts = np.cumsum([0, *map(len, names)])
 
-    def read(self, values: Sequence[bytes]) -> tuple[Ints, Floats]:
-        """The positions of the values that it takes, and their rows."""
-        sizes = np.fromiter(map(len, values), np.int64, len(values))
+    def read(self, values: Sequence[bytes], sizes: Ints) -> tuple[Ints, Floats]:
+        """The positions of the values that it takes, and their rows. `sizes` are their lengths."""
         text = np.frombuffer(b"\0".join([*values, PADDING]), np.uint8)
         rows, taken = np.empty((len(values), len(self._starts) - 1)), np.empty_like(sizes)
         count = _scan(text, sizes, self._names, self._starts, rows, taken)

@@ -34,7 +34,8 @@ class PlainRows(NamedTuple):
     event_times: list[int] | None = None
 
 
-Reader = Callable[[Sequence[bytes]], PlainRows]
+Reader = Callable[[Sequence[bytes], Ints], PlainRows]
+"""Takes values, and their lengths."""
 
 
 class _Shape(NamedTuple):
@@ -55,8 +56,8 @@ def flat_reader(layout: Layout) -> Reader | None:
     except ValueError:
         return None
 
-    def read(values: Sequence[bytes]) -> PlainRows:
-        taken, rows = flat.read(values)
+    def read(values: Sequence[bytes], sizes: Ints) -> PlainRows:
+        taken, rows = flat.read(values, sizes)
         return PlainRows(taken, np.ones_like(taken), rows)
 
     return read
@@ -119,7 +120,7 @@ def _struct(fields: list[tuple[Path, Any]]) -> tuple[Any, list[str]]:
 def _reader(shape: _Shape, p: int, batched: bool) -> Reader:
     decode = msgspec.json.Decoder(GenericAlias(list, shape.kind) if batched else shape.kind).decode
 
-    def read(values: Sequence[bytes]) -> PlainRows:
+    def read(values: Sequence[bytes], sizes: Ints) -> PlainRows:
         items, failed = attempt_each(decode, values)
         taken = np.delete(np.arange(len(values)), failed)
         counts = np.ones(len(taken), np.int64)

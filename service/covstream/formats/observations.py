@@ -134,6 +134,7 @@ class Decoder:
             summaries=summaries,
             rejections=sorted(records.rejections.values()),
             tombstones=records.tombstones,
+            value_bytes=int(records.sizes.sum()),
         )
 
     def _plain(self, records: _Records) -> Iterator[Runs]:
@@ -155,7 +156,9 @@ class Decoder:
     def _offer(self, read: Reader, records: _Records, waiting: Any) -> Runs:
         """What a reader takes of the waiting records, which then wait no more."""
         offered = np.flatnonzero(waiting)
-        taken, counts, rows, keys, times = read(pick(records.values, offered))
+        taken, counts, rows, keys, times = read(
+            pick(records.values, offered), records.sizes[offered]
+        )
         positions = offered[taken]
         waiting[positions], records.kinds[positions] = False, _DONE
         if keys is None:

@@ -97,6 +97,7 @@ class Decoded:
     summaries: list[SiteSummary]
     rejections: list[Rejection]
     tombstones: int
+    value_bytes: int
 
 
 def stream_name(key: bytes) -> str:

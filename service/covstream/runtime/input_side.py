@@ -21,8 +21,10 @@ from covstream.steps.accumulate import Accumulator
 
 log = logging.getLogger(__name__)
 
-_BATCH_RECORDS = 4000
-_MOST_PENDING_BYTES = 64 << 20
+_BATCH_RECORDS = 2000
+_BATCH_BYTES = 4 << 20
+_MOST_PENDING_BYTES = 32 << 20
+_BUSY_SECONDS = 0.1
 _RETRY_SECONDS = 1.0
 
 
@@ -32,19 +34,23 @@ class InputSide:
     def __init__(self, app: Application, metrics: Metrics) -> None:
         self.reader = Reader(app.settings)
         self.recoveries = Recoveries(app, locate_input)
-        self.busy = False
-        """Whether the last batch showed that more input is waiting."""
         self._app = app
         self._metrics = metrics
         self._accumulator = Accumulator(app.settings, app.shape, app.delta_partitions)
         self._committed: dict[Place, Position] = {}
         self._sent: dict[Place, int] = {}  # lacks a partition whose start is yet to be recorded
-        self._paused_until = 0.0
+        self._paused_until = self._busy_at = 0.0
+        self._batch_records = 8
+
+    @property
+    def busy(self) -> bool:
+        """Whether a full batch has just shown that more input is waiting."""
+        return self.full or time.monotonic() - self._busy_at < _BUSY_SECONDS
 
     @property
     def full(self) -> bool:
-        """Whether one transaction's worth of input is waiting."""
-        return self._accumulator.output.counts["input_bytes"] >= _MOST_PENDING_BYTES
+        """Whether one transaction's worth of output is waiting."""
+        return self._accumulator.size >= _MOST_PENDING_BYTES
 
     def assign(self, places: list[Place]) -> None:
         for place in places:
@@ -70,8 +76,9 @@ class InputSide:
             return False
         before = dict(self.reader.positions)
         with self._metrics.stage("poll"):
-            messages = self.reader.poll(_BATCH_RECORDS, timeout)
-        self.busy = len(messages) == _BATCH_RECORDS
+            messages = self.reader.poll(self._batch_records, timeout)
+        if len(messages) == self._batch_records:
+            self._busy_at = time.monotonic()
         try:
             if messages:
                 with self._metrics.stage("accumulate"):
@@ -97,7 +104,7 @@ class InputSide:
         topic = self._app.settings.checkpoint_topic
         offsets = []
         for place, position in moved.items():
-            output.records.append(Outgoing(topic, position_key(*place), encode_note(position), 0))
+            output.add(Outgoing(topic, position_key(*place), encode_note(position), 0))
             offsets.append(TopicPartition(*place, position.offset, stamp(self._app, position)))
 
         def settle(committed: bool) -> None:
@@ -125,6 +132,8 @@ class InputSide:
             timestamps=np.fromiter(stamps, np.int64, len(messages)),
             headers=headers,
         )
+        sample = [len(value or b"") + 1 for value in batch.values[:: len(messages) // 8 + 1]]
+        self._batch_records = min(_BATCH_RECORDS, _BATCH_BYTES // max(sample, default=1) + 1)
         for i, reason, detail in self._accumulator.add(batch, time.time_ns() // 1_000_000):
             self._dead_letter(messages[i], headers[i] or (), reason, detail)
         for message in reversed(unreadable):

@@ -90,13 +90,23 @@ class MergeSide:
                 log.info("restored", extra=facts)
         return len(messages) == _BATCH_RECORDS
 
-    def prepare(self, publishing_seconds: float) -> None:
-        """Publish, checkpoint and expire what is due, within one transaction's budget."""
-        now = _now()
-        self._publish(now, publishing_seconds, leaving=False)
-        with self._metrics.stage("checkpoint"):
-            self._merger.checkpoint(now, _CHECKPOINT_BYTES)
-            self._merger.expire(now)
+    def publish(self, seconds: float, leaving: bool = False) -> bool:
+        """Publish what is due, within one transaction's budget; true if that cut it short."""
+        deadline = time.monotonic() + seconds
+        budget = _SNAPSHOT_BYTES - sum(part.output.size for part in self._merger.live())
+        with self._metrics.stage("publish"):
+            for size in self._merger.publish(_now(), leaving) if budget > 0 else ():
+                budget -= size
+                if budget <= 0 or time.monotonic() >= deadline:
+                    return True
+        return False
+
+    def checkpoint(self) -> None:
+        """Checkpoint and expire what is due, within one transaction's budget."""
+        if sum(part.output.size for part in self._merger.live()) < 2 * _SNAPSHOT_BYTES:
+            with self._metrics.stage("checkpoint"):
+                self._merger.checkpoint(_now(), _CHECKPOINT_BYTES)
+                self._merger.expire(_now())
 
     def prepare_to_leave(self, places: list[Place]) -> None:
         """Checkpoint these partitions, within one transaction's budget."""
@@ -105,10 +115,6 @@ class MergeSide:
             for partition in self._merger.live():
                 if (self._topic, partition.number) in places and budget > 0:
                     budget -= partition.checkpoint(_now(), budget, leaving=True)
-
-    def publish_the_rest(self) -> None:
-        """Publish changed streams however lately they were published, within the budget."""
-        self._publish(_now(), 0.1, leaving=True)
 
     def share(self, membership: Membership) -> Share | None:
         """What the partitions have put out since the last share, with their positions."""
@@ -143,17 +149,6 @@ class MergeSide:
         metrics.unpublished_age.set((now - min(changed, default=now)) / 1000)
         unsaved = [partition.unsaved_since or now for partition in partitions]
         metrics.checkpoint_age.set((now - min(unsaved, default=now)) / 1000)
-
-    def _publish(self, now: int, seconds: float, leaving: bool) -> None:
-        deadline = time.monotonic() + seconds
-        # Output that an abort handed back counts against the budget, so that it cannot pile up.
-        waiting = (record for part in self._merger.live() for record in part.output.records)
-        budget = _SNAPSHOT_BYTES - sum(len(record.value or b"") for record in waiting)
-        with self._metrics.stage("publish"):
-            for size in self._merger.publish(now, leaving) if budget > 0 else ():
-                budget -= size
-                if budget <= 0 or time.monotonic() >= deadline:
-                    break
 
     def _read_on(self) -> None:
         partitions = self._merger.partitions

@@ -1,6 +1,5 @@
 """The worker's loop: both steps, joined by one transaction at a time."""
 
-import gc
 import logging
 import threading
 import time
@@ -14,6 +13,7 @@ from covstream.runtime.application import Application, open_application
 from covstream.runtime.http import Health
 from covstream.runtime.input_side import InputSide
 from covstream.runtime.membership import Fenced, Membership
+from covstream.runtime.memory import tune_for_batches
 from covstream.runtime.merge_side import MergeSide
 from covstream.runtime.metrics import Metrics
 from covstream.runtime.reader import Displaced, Place
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 Side = InputSide | MergeSide
 
 _POLL_SECONDS = 0.01
-_PUBLISHING_SHARE = 0.25  # of the loop's time, while input is waiting
+_PUBLISHING_SHARE = 0.12  # of the loop's time, while input is waiting
 _HAND_OVER_SECONDS = 3.0
 _LAST_COMMIT_SECONDS = 12.0
 
@@ -46,7 +46,7 @@ def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threa
     except InterruptedError:
         return
     warm_up()
-    gc.freeze()  # spare each collection the walk through Numba's objects
+    tune_for_batches()
     metrics.max_streams.set(settings.max_streams)
     while not stop.is_set():
         worker = Worker(app, metrics, health, stop)
@@ -94,7 +94,7 @@ class Worker:
             self.step()
         self._health.ready = False
         log.info("stopping")
-        self._drain(self._merge.publish_the_rest)
+        self._drain(partial(self._merge.publish, self._interval, leaving=True))
         self._drain(partial(self._merge.prepare_to_leave, list(self._merge.reader.positions)))
 
     def step(self) -> None:
@@ -120,9 +120,12 @@ class Worker:
         elapsed = now - self._committed_at
         if self._commit is None and (elapsed >= self._interval or self._input.full):
             self._committed_at = now
-            busy = self._input.busy
-            self._merge.prepare(min(elapsed, 1.0) * (_PUBLISHING_SHARE if busy else 1))
+            spare = min(elapsed, 1.0) * _PUBLISHING_SHARE
+            more = self._merge.publish(spare if self._input.busy else 2 * spare)
+            self._merge.checkpoint()
             self._begin()
+            if more and not self._input.busy:  # the time that the commit takes is free
+                self._merge.publish(min(self._interval, 1.0) * (1 - 2 * _PUBLISHING_SHARE))
         if now - self._measured_at >= 0.5:
             self._measured_at = now
             self._metrics.set_lags(self._input.reader.lags() | self._merge.reader.lags())
@@ -181,7 +184,7 @@ class Worker:
         (self._metrics.commits if committed else self._metrics.aborts).inc(bool(shares))
         return committed
 
-    def _drain(self, prepare: Callable[[], None]) -> None:
+    def _drain(self, prepare: Callable[[], object]) -> None:
         """Commit what `prepare` puts out, until there is no more, a commit fails or time is up."""
         self._settle()
         deadline = time.monotonic() + _HAND_OVER_SECONDS

@@ -32,11 +32,11 @@ def most_summaries(shape: Shape) -> int:
 
 
 @kernel
-def _summary_at(state: State, ids: Ints, index: int) -> Floats:
+def _held(state: State, ids: Ints, index: int) -> int:
+    """The id at `ids[index]`, which gets an empty summary if it has none."""
     if ids[index] == 0:
         ids[index] = take(state.pool, state.free)
-    summary: Floats = state.pool[ids[index]]
-    return summary
+    return int(ids[index])
 
 
 @kernel
@@ -67,7 +67,7 @@ def _fold_rows(
     facts, blocks, window = state.facts[slot], state.blocks[slot], shape.window
     start = 0
     while start < count:
-        tip = _summary_at(state, blocks, 0)
+        tip = state.pool[_held(state, blocks, 0)]
         full = tip_rows(float(facts[N]), shape.blocks)
         end = min(count, start + max(1, full - int(tip[0])))
         add_rows(tip, rows[start:end], work)
@@ -88,7 +88,7 @@ def _fold_rows(
             end += 1
         place = _advance(shape, state, slot, first, last, end - start)
         if place >= 0:
-            add_rows(_summary_at(state, state.panes[slot], place), rows[start:end], work)
+            add_rows(state.pool[_held(state, state.panes[slot], place)], rows[start:end], work)
         start = end
 
 
@@ -98,14 +98,14 @@ def _fold_summary(shape: Shape, state: State, slot: int, values: Floats, gap: Fl
     count = int(summary[0])
     if count == 0:
         return
-    tip = _summary_at(state, blocks, 0)
+    tip = state.pool[_held(state, blocks, 0)]
     merge(tip, summary, gap)
     if tip[0] >= tip_rows(float(facts[N]), shape.blocks):
         close_tip(state.pool, state.free, blocks, gap)
     facts[N] = min(facts[N] + count, 2**62)
     place = _advance(shape, state, slot, int(values[0]), int(values[1]), count)
     if place >= 0:
-        merge(_summary_at(state, state.panes[slot], place), summary, gap)
+        merge(state.pool[_held(state, state.panes[slot], place)], summary, gap)
 
 
 @kernel

@@ -1,5 +1,6 @@
 """How kernels are compiled, and the array types that they take."""
 
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -15,24 +16,15 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Numba sees a change to a kernel's own file, but not to the files of the kernels that it calls.
 # Naming each cache entry after all the kernels' sources keeps stale machine code from being run.
-_SOURCES = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_STAMP = zlib.crc32(b"".join(text for text in _SOURCES if b"@kernel" in text))
+_SOURCES = (path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("*/*.py")))
+_STAMP = zlib.crc32(b"".join(text for text in _SOURCES if re.search(b"@kernel|@intrinsic", text)))
 
 
-def _compile(function: _Function, fastmath: set[str]) -> _Function:
+def kernel(function: _Function) -> _Function:
+    """Compile with no fast-math: the two-part mean depends on strict IEEE arithmetic."""
     function.__qualname__ += f"_{_STAMP:08x}"
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath or False}
+    options = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no cache folder is writable
         return cast(_Function, numba.njit(**options)(function))
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile with strict IEEE arithmetic, which the two-part mean depends on."""
-    return _compile(function, set())
-
-
-def kernel_of_sums(function: _Function) -> _Function:
-    """Compile a function that only adds things up, in whatever order vectorises."""
-    return _compile(function, {"reassoc", "contract"})

@@ -40,6 +40,12 @@ class Pieces(NamedTuple):
 
 
 @kernel
+def fewest_summary_rows(p: int) -> int:
+    """Fewer rows than this always travel as rows."""
+    return max(8, -(-(2 + summary_size(p)) // (p + 1)))
+
+
+@kernel
 def _group(streams: Ints, counts: Ints, stream_count: int) -> tuple[Ints, Ints, Ints]:
     """Counting sort: where each stream's rows start, and for each row its index and its run."""
     starts = np.zeros(stream_count + 1, dtype=np.int64)
@@ -96,10 +102,10 @@ def _cut(
     counts: Ints,
     event_times: Ints,
     timestamps: Ints,
-    stream_count: int,
+    earlier: Ints,
 ) -> Ints:
     p, size = shape.features, 2 + summary_size(shape.features)
-    worthwhile = max(8, -(-size // (p + 1)))  # the fewest rows that a summary is smaller than
+    worthwhile, stream_count = fewest_summary_rows(p), len(earlier)
     starts, order, runs = _group(streams, counts, stream_count)
     most = 0
     for stream in range(stream_count):
@@ -131,8 +137,8 @@ def _cut(
             copy_values(_add_piece(out, used, stream, SKIPPED, p, skips[:skipped]), missing)
             missing[:] = 0.0
 
-        # As many summaries as a stream keeps blocks, so that one gulp is enough for bounds.
-        length = -(-n // shape.blocks)
+        # No summary is longer than the stream's blocks, so that one gulp is enough for bounds.
+        length = min(n, max(-(-n // shape.blocks), earlier[stream] // (2 * shape.blocks)))
         sent = start = 0
         while length >= worthwhile and start < n:
             first = last = times[start]
@@ -157,15 +163,20 @@ def _cut(
 
 
 def cut(
-    shape: Shape, rows: Floats, streams: Ints, counts: Ints, event_times: Ints, timestamps: Ints
+    shape: Shape,
+    rows: Floats,
+    streams: Ints,
+    counts: Ints,
+    event_times: Ints,
+    timestamps: Ints,
+    earlier: Ints,
 ) -> Pieces:
     """Cut runs of rows into pieces, ordered by stream number.
 
-    Run i is the next `counts[i]` rows, of stream `streams[i]`. A row with a NaN is skipped. No
-    summary spans two panes.
+    Run i is the next `counts[i]` rows, of stream `streams[i]`. Stream s is known to have had
+    `earlier[s]` rows before. A row with a NaN is skipped. No summary spans two panes.
     """
     # A row never costs more than a line, itself and its time, however it travels.
     out = Pieces(np.empty((len(rows), COLUMNS), np.int64), np.empty(rows.size + len(rows)))
-    stream_count = int(streams.max(initial=-1)) + 1
-    lines, values = _cut(shape, out, rows, streams, counts, event_times, timestamps, stream_count)
-    return Pieces(out.table[:lines], out.values[:values])
+    lines, values = _cut(shape, out, rows, streams, counts, event_times, timestamps, earlier)
+    return Pieces(out.table[:lines].copy(), out.values[:values].copy())

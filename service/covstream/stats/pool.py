@@ -31,7 +31,7 @@ def grown(pool: Floats, free: Ints, wanted: int) -> tuple[Floats, Ints]:
     spare, old = int(free[0]), len(pool)
     if spare >= wanted:
         return pool, free
-    new = old + max(wanted, old // 2)
+    new = old + max(wanted, old)
     larger = np.empty((new, pool.shape[1]))  # pages are not resident until they are taken
     larger[:old] = pool
     stack = np.zeros(new, dtype=np.int64)

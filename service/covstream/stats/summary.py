@@ -8,13 +8,16 @@ The mean is anchor + offset, kept apart so that it is not rounded at the scale o
 shift. The comoment is the sum of the centred rows' outer products. All zeros is the empty summary.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 
-from covstream.stats.jit import Floats, kernel, kernel_of_sums
+from covstream.stats.jit import Floats, kernel
+from covstream.stats.lanes import LANES, load, multiply_add, spread, store
 
 BLOCK_ROWS = 256
-_TILE = 4
-_FEWEST_BLOCK_ROWS = 8
+Workspace = tuple[Floats, Floats, Floats]
 _u = np.uint64  # unsigned indices spare Numba its check for negative ones, so loops vectorise
 
 
@@ -32,37 +35,43 @@ def copy_values(target: Floats, source: Floats) -> None:
 
 
 @kernel
+def _add_to_row(triangle: Floats, p: int, k: int, j: int, values: Any) -> None:
+    """Add lanes to row k from column j on, leaving out what is not in the triangle."""
+    at = k * p - (k * (k + 1) >> 1) + j
+    store(triangle, at, k - j, p - j, load(triangle, at, k - j, p - j) + values)
+
+
+@kernel
 def add_outer(triangle: Floats, vector: Floats, weight: float) -> None:
     """Add `weight` times the outer product of `vector` to a packed triangle."""
     p = len(vector)
-    at = 0
-    for k in range(p):
-        scaled = vector[k] * weight
-        for j in range(p - k):
-            triangle[_u(at + j)] += scaled * vector[_u(k + j)]
-        at += p - k
+    for j in range(0, p, LANES):
+        values = load(vector, j, 0, p - j)
+        for k in range(min(j + LANES, p)):
+            _add_to_row(triangle, p, k, j, spread(vector[k] * weight) * values)
 
 
 @kernel
 def mean_gap(a: Floats, b: Floats, gap: Floats) -> None:
     """Set `gap` to b's mean less a's."""
     p = len(gap)
-    for k in range(p):
-        anchor, offset = _u(1 + k), _u(1 + p + k)
-        gap[k] = (b[anchor] - a[anchor]) + (b[offset] - a[offset])
+    for k in range(0, p, LANES):
+        anchors = load(b, 1 + k, 0, p - k) - load(a, 1 + k, 0, p - k)
+        offsets = load(b, 1 + p + k, 0, p - k) - load(a, 1 + p + k, 0, p - k)
+        store(gap, k, 0, p - k, anchors + offsets)
 
 
 @kernel
 def _move_mean(target: Floats, base: Floats, gap: Floats, share: float) -> None:
     """Set target's mean to base's plus `share` of `gap`, and move the anchor up to it."""
     p = len(gap)
-    for k in range(p):
-        anchor = base[_u(1 + k)]
-        offset = base[_u(1 + p + k)] + gap[k] * share
+    for k in range(0, p, LANES):
+        anchor = load(base, 1 + k, 0, p - k)
+        offset = load(base, 1 + p + k, 0, p - k) + load(gap, k, 0, p - k) * spread(share)
         mean = anchor + offset
         taken = mean - anchor
-        target[_u(1 + k)] = mean
-        target[_u(1 + p + k)] = (anchor - (mean - taken)) + (offset - taken)
+        store(target, 1 + k, 0, p - k, mean)
+        store(target, 1 + p + k, 0, p - k, (anchor - (mean - taken)) + (offset - taken))
 
 
 @kernel
@@ -81,105 +90,92 @@ def add_row(summary: Floats, row: Floats, gap: Floats) -> None:
 
 
 @kernel
-def merge(a: Floats, b: Floats, gap: Floats) -> None:
-    """CGL-merge summary b into a. `gap` is scratch space of length p."""
+def _merge_means(a: Floats, b: Floats, gap: Floats) -> float:
+    """Merge b's n and mean into a's. Returns the weight that `gap`'s outer product gets."""
     na, nb = a[0], b[0]
-    if nb == 0:
-        return
-    if na == 0:
-        copy_values(a, b)
-        return
-    n = na + nb
+    a[0] = n = na + nb
     mean_gap(a, b, gap)
     # Starting from the heavier side keeps the step, and so its rounding, small.
     if na >= nb:
         _move_mean(a, a, gap, nb / n)
     else:
         _move_mean(a, b, gap, -na / n)
-    a[0] = n
+    return float(na * nb / n)
+
+
+@kernel
+def merge(a: Floats, b: Floats, gap: Floats) -> None:
+    """CGL-merge summary b into a. `gap` is scratch space of length p."""
+    if b[0] == 0:
+        return
+    weight = _merge_means(a, b, gap)
     first = 1 + 2 * len(gap)
     triangle, other = a[first:], b[first:]
     for i in range(len(triangle)):
         triangle[i] += other[i]
-    add_outer(triangle, gap, na * nb / n)
+    add_outer(triangle, gap, weight)
 
 
-@kernel_of_sums
-def _total(values: Floats) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i]
-    return total
-
-
-@kernel_of_sums
-def _products(columns: Floats, count: int, p: int, triangle: Floats) -> None:
-    """Set `triangle` to the inner products of the columns, a tile at a time in registers."""
-    for k in range(0, p, _TILE):
-        for j in range(k, p, _TILE):
-            s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
-            s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+@kernel
+def _add_products(triangle: Floats, centred: Floats, count: int, p: int) -> None:
+    """Add the outer products of the first `count` rows, four rows of the triangle at a time."""
+    width = centred.shape[1]
+    for k in range(0, p, 4):
+        for j in range(k, p, LANES):
+            s0 = s1 = s2 = s3 = spread(0.0)
             for i in range(count):
-                a0, a1, a2, a3 = (
-                    columns[k, i],
-                    columns[k + 1, i],
-                    columns[k + 2, i],
-                    columns[k + 3, i],
-                )
-                b0, b1, b2, b3 = (
-                    columns[j, i],
-                    columns[j + 1, i],
-                    columns[j + 2, i],
-                    columns[j + 3, i],
-                )
-                s00, s01, s02, s03 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2, s03 + a0 * b3
-                s10, s11, s12, s13 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2, s13 + a1 * b3
-                s20, s21, s22, s23 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2, s23 + a2 * b3
-                s30, s31, s32, s33 = s30 + a3 * b0, s31 + a3 * b1, s32 + a3 * b2, s33 + a3 * b3
-            tile = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
-            for row in range(k, min(k + _TILE, p)):
-                start = row * p - row * (row + 1) // 2
-                for column in range(max(j, row), min(j + _TILE, p)):
-                    triangle[_u(start + column)] = tile[(row - k) * _TILE + column - j]
+                values = load(centred, i * width + j, 0, LANES)
+                s0 = multiply_add(spread(centred[_u(i), _u(k)]), values, s0)
+                s1 = multiply_add(spread(centred[_u(i), _u(k + 1)]), values, s1)
+                s2 = multiply_add(spread(centred[_u(i), _u(k + 2)]), values, s2)
+                s3 = multiply_add(spread(centred[_u(i), _u(k + 3)]), values, s3)
+            _add_to_row(triangle, p, k, j, s0)
+            _add_to_row(triangle, p, k + 1, j, s1)
+            _add_to_row(triangle, p, k + 2, j, s2)
+            _add_to_row(triangle, p, k + 3, j, s3)
 
 
 @kernel
-def workspace(p: int) -> tuple[Floats, Floats, Floats]:
-    """Scratch space for `add_rows`: a block's columns, a summary and a vector."""
-    # The extra 8 keeps the columns from all falling in the same cache sets.
-    columns = np.zeros((-(-p // _TILE) * _TILE, BLOCK_ROWS + 8))
-    return columns, np.zeros(summary_size(p)), np.zeros(p)
+def workspace(p: int) -> Workspace:
+    """Scratch space for `add_rows`: a centred block, its n and mean, and a vector."""
+    # Whole vectors are read past the last feature, and this keeps rows out of one cache set too.
+    centred = np.zeros((BLOCK_ROWS + 1, -(-p // LANES) * LANES + LANES))
+    return centred, np.zeros(1 + 2 * p), np.zeros(p)
 
 
 @kernel
-def _summarise_block(rows: Floats, columns: Floats, out: Floats) -> None:
-    count, p = rows.shape
-    out[0] = count
-    for k in range(p):
-        anchor = rows[0, k]
-        column = columns[k, :count]
+def _centre(rows: Floats, start: int, count: int, centred: Floats, head: Floats) -> None:
+    """Centre `count` rows on the first and then on their mean. `head` gets n and that mean."""
+    p, width = rows.shape[1], centred.shape[1]
+    head[0] = count
+    for k in range(0, p, LANES):
+        anchor, total = load(rows, start * p + k, 0, p - k), spread(0.0)
         for i in range(count):
-            column[i] = rows[i, k] - anchor
-        offset = _total(column) / count
+            total = total + (load(rows, (start + i) * p + k, 0, p - k) - anchor)
+        offset = total * spread(1 / count)
         for i in range(count):
-            column[i] -= offset
-        out[1 + k] = anchor
-        out[1 + p + k] = offset
-    _products(columns, count, p, out[1 + 2 * p :])
+            values = load(rows, (start + i) * p + k, 0, p - k)
+            store(centred, i * width + k, 0, LANES, (values - anchor) - offset)
+        store(head, 1 + k, 0, p - k, anchor)
+        store(head, 1 + p + k, 0, p - k, offset)
 
 
 @kernel
-def add_rows(summary: Floats, rows: Floats, work: tuple[Floats, Floats, Floats]) -> None:
-    """Add C-contiguous rows: a few by Welford's update, more as centred blocks that are merged."""
-    columns, block, gap = work
+def add_rows(summary: Floats, rows: Floats, work: Workspace) -> None:
+    """Add C-contiguous rows: one by Welford's update, more as centred blocks that are merged."""
+    centred, head, gap = work
+    p = len(gap)
+    if len(rows) == 1:
+        add_row(summary, rows[0], gap)
+        return
     for start in range(0, len(rows), BLOCK_ROWS):
-        part = rows[start : start + BLOCK_ROWS]
-        if len(part) < _FEWEST_BLOCK_ROWS:
-            for i in range(len(part)):
-                add_row(summary, part[i], gap)
-        else:
-            _summarise_block(part, columns, block)
-            merge(summary, block, gap)
+        count = min(BLOCK_ROWS, len(rows) - start)
+        _centre(rows, start, count, centred, head)
+        # The merge's correction is one more outer product, so it joins the block as a row.
+        weight = math.sqrt(_merge_means(summary, head, gap))
+        for k in range(p):
+            centred[_u(count), _u(k)] = gap[k] * weight
+        _add_products(summary[1 + 2 * p :], centred, count + 1, p)
 
 
 def unpack_triangle(triangle: Floats, p: int) -> Floats:

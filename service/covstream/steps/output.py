@@ -7,6 +7,8 @@ from covstream.formats.dead_letter import DeadLetter, write_dead_letter
 from covstream.formats.records import Outgoing
 from covstream.stats.jit import Floats
 
+_RECORD_BYTES = 200
+
 
 @dataclass
 class Output:
@@ -19,13 +21,23 @@ class Output:
     """By reason."""
     waits: list[Floats] = field(default_factory=list)
     """For each newly published stream: its oldest and newest record's timestamps, and its rows."""
+    size: int = 0
+    """About how much memory the records take."""
+
+    def add(self, record: Outgoing) -> None:
+        self.records.append(record)
+        self.size += len(record.value or b"") + len(record.key or b"") + _RECORD_BYTES
+        for _, value in record.headers or ():
+            self.size += len(value or b"") + _RECORD_BYTES
 
     def extend(self, later: "Output") -> None:
         self.records += later.records
+        self.size += later.size
         self.counts.update(later.counts)
         self.dead_letters.update(later.dead_letters)
         self.waits += later.waits
 
     def add_dead_letter(self, topic: str, letter: DeadLetter) -> None:
-        self.records += write_dead_letter(topic, letter)
+        for record in write_dead_letter(topic, letter):
+            self.add(record)
         self.dead_letters[letter.reason] += 1

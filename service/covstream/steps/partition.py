@@ -115,9 +115,10 @@ class Partition:
         slots = self._slots_of(keys)
         if undecided and (slots < 0).any():
             strangers = dict.fromkeys(keys[i] for i in np.flatnonzero(slots < 0).tolist())
+            empty = encode_checkpoint(Checkpoint(offset, sent, self.store.blank()))
             for key in list(strangers)[: max(room, 0)]:
                 self._enter(key, slot := self.store.open())
-                self._save(slot, Checkpoint(offset, sent, self.store.blank()))
+                self._write_chunks(slot, empty)
             slots = self._slots_of(keys)
             self._refuse(delta, np.flatnonzero(slots < 0), offset)
         known = slots >= 0
@@ -146,7 +147,7 @@ class Partition:
         for i, slot in enumerate(slots.tolist()):
             key = self._keys[slot]
             snapshot = writer.write(key, report, i)
-            self.output.records.append(Outgoing(self._settings.output_topic, key, snapshot))
+            self.output.add(Outgoing(self._settings.output_topic, key, snapshot))
             size += len(snapshot)
             window = report.windows[i] if report.windows else None
             if window and window.drift_p_value <= _DRIFT_LEVEL:
@@ -182,10 +183,7 @@ class Partition:
         size = 0
         while self._round and size < budget:
             if (slot := self._slots.get(self._round.popleft())) is not None:
-                last_seen = int(self._book["last_seen"][slot])
-                size += self._save(
-                    slot, Checkpoint(self.position, last_seen, self.store.save(slot))
-                )
+                size += self._save(slot)
         if not self._round:
             covered, started = self._round_start
             self._note_progress(covered)
@@ -214,7 +212,7 @@ class Partition:
             return self.store.saved_bytes(unsaved) <= max(self._replay_bytes, _LEAST_REPLAY_BYTES)
         return (
             self._replay_bytes >= _LEAST_REPLAY_BYTES
-            and self._replay_bytes >= 2 * self.store.saved_bytes(unsaved)
+            and self._replay_bytes >= 4 * self.store.saved_bytes(unsaved)
         )
 
     def _slots_of(self, keys: list[bytes]) -> Ints:
@@ -227,10 +225,11 @@ class Partition:
         entry: np.void = self._book[slot]
         return entry
 
-    def _save(self, slot: int, checkpoint: Checkpoint) -> int:
-        chunks = encode_checkpoint(checkpoint)
-        self._write_chunks(slot, chunks)
-        self._book["next_offset"][slot], self._book["unsaved"][slot] = checkpoint.next_offset, False
+    def _save(self, slot: int) -> int:
+        entry = self._book[slot]
+        entry["next_offset"], entry["unsaved"] = self.position, False
+        state = Checkpoint(self.position, int(entry["last_seen"]), self.store.save(slot))
+        self._write_chunks(slot, chunks := encode_checkpoint(state))
         return sum(map(len, chunks))
 
     def _write_chunks(self, slot: int, chunks: list[bytes]) -> None:
@@ -241,7 +240,7 @@ class Partition:
 
     def _write(self, key: bytes, value: bytes | None) -> None:
         topic = self._settings.checkpoint_topic
-        self.output.records.append(Outgoing(topic, key, value, self.number))
+        self.output.add(Outgoing(topic, key, value, self.number))
         self.output.counts["checkpoint_bytes"] += len(key) + len(value or b"")
 
     def _note_progress(self, replay_from: int) -> None:
@@ -250,7 +249,7 @@ class Partition:
         self._decided_more = False
 
     def _remove(self, key: bytes) -> None:
-        self.output.records.append(Outgoing(self._settings.output_topic, key, None))
+        self.output.add(Outgoing(self._settings.output_topic, key, None))
         self._decided_more = True
         self.damaged.pop(key, None)
         if (slot := self._slots.pop(key, None)) is not None:

@@ -1,0 +1,99 @@
+"""Eight float64s as one SIMD value inside a kernel, on whatever vector unit the CPU has.
+
+The compiler vectorises only long loops well, and a row of features is a short one. Arrays are
+C-contiguous and indexed flat. `+`, `-` and `*` work lane by lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDICES = ir.VectorType(ir.IntType(64), LANES)
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    pass
+
+
+_lanes = _Lanes("Lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _repeated(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _place(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, Any]:
+    """The address, alignment and mask that (array, at, first, end) stand for."""
+    array, at, first, end = args[:4]
+    data = context.make_array(signature.args[0])(context, builder, array).data
+    lanes = _INDICES(list(range(LANES)))
+    mask = builder.and_(
+        builder.icmp_signed(">=", lanes, _repeated(builder, first)),
+        builder.icmp_signed("<", lanes, _repeated(builder, end)),
+    )
+    return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer()), ir.IntType(32)(8), mask
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def load(_: Any, array: Any, at: Any, first: Any, end: Any) -> Any:
+    """Lane i is `array[at + i]` where `first <= i < end`; the others are 0, and are not read."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = _place(context, builder, signature, args)
+        return _call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, *place, _VECTOR(None))
+
+    return _lanes(array, *[types.int64] * 3), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def store(_: Any, array: Any, at: Any, first: Any, end: Any, value: Any) -> Any:
+    """Set `array[at + i]` to lane i where `first <= i < end`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = _place(context, builder, signature, args)
+        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), args[4], *place)
+        return context.get_dummy_value()
+
+    return types.none(array, *[types.int64] * 3, _lanes), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def spread(_: Any, value: Any) -> Any:
+    """One number in every lane."""
+    return _lanes(types.float64), lambda _, builder, __, args: _repeated(builder, args[0])
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`, in one step where the CPU can."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "llvm.fmuladd.v8f64", _VECTOR, *args)
+
+    return _lanes(_lanes, _lanes, _lanes), emit
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    type_callable(operation)(lambda _: lambda a, b: _lanes if a == b == _lanes else None)
+    lower_builtin(operation, _Lanes, _Lanes)(
+        lambda _, builder, __, args: getattr(builder, instruction)(*args)
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
