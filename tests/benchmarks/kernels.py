@@ -7,6 +7,7 @@ import numpy as np
 import psutil
 
 from covstream.formats.records import Batch
+from covstream.runtime.memory import tune_for_batches
 from covstream.settings import load_settings
 from covstream.stats.blocks import blocks_for
 from covstream.stats.pieces import STREAM, Shape, cut
@@ -33,19 +34,27 @@ def one_key(rows):
     return summary
 
 
-def interleaved(rows, keys=1000, commit=50_000):
-    """The worker's two kernels, with blocks for bounds, on commits of a realistic size."""
+def interleaved(rows, commits, keys=1000):
+    """The worker's two kernels, with blocks for bounds, on the same rows in every commit.
+
+    Returns each commit's seconds.
+    """
     store = Store(Shape(P, blocks_for(0.05), 0))
     slots = np.array([store.open() for _ in range(keys)])
-    streams, ones = np.arange(commit) % keys, np.ones(commit, dtype=np.int64)
-    for start in range(0, len(rows), commit):
-        earlier = np.full(keys, start // keys)
-        pieces = cut(store.shape, rows[start : start + commit], streams, ones, ones, ones, earlier)
+    streams, ones = np.arange(len(rows)) % keys, np.ones(len(rows), dtype=np.int64)
+    marks = [time.perf_counter()]
+    for commit in range(commits):
+        earlier = np.full(keys, commit * len(rows) // keys)
+        pieces = cut(store.shape, rows, streams, ones, ones, ones, earlier)
         store.add(slots[pieces.table[:, STREAM]], pieces)
-    return store.report(slots[:1], None, None).overall.matrices[0, 0]
+        marks.append(time.perf_counter())
+    covariance = store.report(slots[:1], None, None).overall.matrices[0, 0]
+    assert np.allclose(covariance, np.cov(np.tile(rows[::keys].T, commits)))
+    return np.diff(marks)
 
 
 def kernels(bench):
+    tune_for_batches()  # as in the worker
     rng = np.random.default_rng(0)
     for p in 4, 16, 64, 256:
         rows = rng.normal(size=(8_000_000 // p, p))
@@ -55,14 +64,18 @@ def kernels(bench):
             bench.record(f"kernel, p = {p}, rows/s", len(rows) / ours)
             bench.record(f"kernel / numpy.cov, p = {p}", seconds(np.cov, rows.T) / ours)
             bench.record(f"kernel / X.T @ X, p = {p}", seconds(np.matmul, rows.T, rows) / ours)
-    rows = rng.normal(size=(3_000_000, P))
-    assert np.allclose(interleaved(rows), np.cov(rows[::1000].T))
+    rows = rng.normal(size=(50_000, P))
     for _ in range(bench.repeats):
-        ours = len(rows) / seconds(interleaved, rows)
-        bench.record("kernels, 1000 keys, rows/s", ours)
-        for peer in "precise", "River":
-            rate = printed_number(peer_python(), PEERS / "row_by_row.py", peer)
-            bench.record(f"kernels, 1000 keys / {peer}", ours / rate)
+        times = interleaved(rows, commits=400)
+        ages = {"first 3000 rows a key": times[:60], "rows 3000 to 20,000": times[60:]}
+        peers = {
+            peer: printed_number(peer_python(), PEERS / "row_by_row.py", peer)
+            for peer in ("precise", "River")
+        }
+        for age, own in ages.items():
+            bench.record(f"1000 keys, {age}, rows/s", ours := len(rows) / own.mean())
+            for peer, rate in peers.items():
+                bench.record(f"1000 keys, {age} / {peer}", ours / rate)
 
 
 def memory(bench):

@@ -59,14 +59,16 @@ def peer(bench, backlog, name, *command):
 
 
 def bare_loop(bench, backlog):
+    """Its rows a second. It also leaves the backlog in the page cache for the next contender."""
     counts = PARTITIONS, backlog.warm_up, backlog.records, backlog.bytes
     command = sys.executable, PEERS / "bare_loop.py", bench.broker.address, backlog.topic, *counts
-    bench.record(PEER_RATES["bare read loop"], printed_number(*command))
+    return printed_number(*command) * backlog.rows_each
 
 
 def throughput(bench):
     """Every contender once a round, so that a slow spell of the machine hits them all."""
     java = java_command(["org.apache.kafka:kafka-streams:4.4.0", LOGGER])
+    java.append("-Dorg.slf4j.simpleLogger.defaultLogLevel=error")
     with ExitStack() as stack:
 
         def backlog(*shape):
@@ -75,13 +77,17 @@ def throughput(bench):
         standard, packed = backlog(RECORDS, 1000), backlog(50_000, 1000, 1000)
         many = {f"{streams:,} streams": backlog(RECORDS, streams) for streams in (10_000, 100_000)}
         for _ in range(bench.repeats):
-            bare_loop(bench, standard)
-            covstream(bench, standard, "covstream", details=True, restart=True)
-            peer(bench, standard, "Kafka Streams", *java, PEERS / "StreamsCovariance.java")
-            covstream(bench, standard, "with a window", window="1h")
+            bare_loop(bench, packed)
+            bench.record("bare read loop on packed float64, rows/s", bare_loop(bench, packed))
             covstream(bench, packed, "packed float64", details=True, input_format="f64")
+            bare_loop(bench, standard)
+            bench.record(PEER_RATES["bare read loop"], bare_loop(bench, standard))
+            covstream(bench, standard, "covstream", details=True, restart=True)
+            covstream(bench, standard, "with a window", window="1h")
             for name, own in many.items():
-                covstream(bench, own, name, restart=True)
+                bare_loop(bench, own)
+                covstream(bench, own, name, details=own.streams > 10_000, restart=True)
+            peer(bench, standard, "Kafka Streams", *java, PEERS / "StreamsCovariance.java")
             peer(bench, standard, "Quix Streams", peer_python(), PEERS / "quix_covariance.py")
     for name, rate in PEER_RATES.items():
         bench.ratio(f"covstream / {name}", STANDARD, rate)

@@ -37,6 +37,8 @@ class SnapshotWriter:
 
     def __init__(self, settings: Settings) -> None:
         self._features = settings.features
+        self._features_json = orjson.Fragment(orjson.dumps(self._features))
+        self._none_missing = orjson.Fragment(orjson.dumps(dict.fromkeys(self._features, 0)))
         self._alpha = settings.alpha
         self._window_alpha = None if settings.bounds == "off" else settings.alpha
         self._blocks_alpha = settings.alpha if settings.bounds == "blocks" else None
@@ -59,10 +61,12 @@ class SnapshotWriter:
         snapshot = {
             "schema": SCHEMA,
             "stream": stream_name(key),
-            "features": self._features,
+            "features": self._features_json,
             "n": overall["n"],
             "skipped": report.skipped[i],
-            "missing": dict(zip(self._features, report.missing[i], strict=True)),
+            "missing": dict(zip(self._features, report.missing[i], strict=True))
+            if report.skipped[i]
+            else self._none_missing,
             "event_time": report.event_time[i],
             **overall,
             "window": None,

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 Side = InputSide | MergeSide
 
 _POLL_SECONDS = 0.01
-_PUBLISHING_SHARE = 0.12  # of the loop's time, while input is waiting
+_PUBLISHING_SHARE = 1 / 8  # of the loop's time, while input is waiting
 _HAND_OVER_SECONDS = 3.0
 _LAST_COMMIT_SECONDS = 12.0
 

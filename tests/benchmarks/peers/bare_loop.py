@@ -16,7 +16,7 @@ def main(address, topic, partitions, warm_up, total, total_bytes):
     consumer.assign([TopicPartition(topic, n, 0) for n in range(partitions)])
     count, size, start = 0, 0, None
     while count < total:
-        messages = consumer.consume(2000, 0.01)
+        messages = consumer.consume(min(2000, (4 << 20) * total // total_bytes), 0.01)
         count += len(list(map(Message.key, messages)))
         size += sum(map(len, map(Message.value, messages)))
         if start is None and count >= warm_up:

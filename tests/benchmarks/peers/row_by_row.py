@@ -28,7 +28,7 @@ def main(peer):
         updates[i % KEYS](fed[i])
     print((len(fed) - KEYS) / (time.perf_counter() - started))
     got = estimators[0].covariance_[0, 1] if peer == "precise" else estimators[0][0, 1].get()
-    assert np.isclose(got, np.cov(rows[::KEYS].T, ddof=peer == "river")[0, 1])
+    assert np.isclose(got, np.cov(rows[::KEYS].T, ddof=int(peer == "River"))[0, 1])
 
 
 if __name__ == "__main__":
