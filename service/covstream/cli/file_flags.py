@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from covstream.cli.flags import add_setting_flags, settings_from
+from covstream.errors import printable
 from covstream.files.dates import ORDERS
 from covstream.files.source import FileOptions, Source
 from covstream.files.text import Text
@@ -36,7 +37,7 @@ def add_file_flags(parser: argparse.ArgumentParser, optional: bool = False) -> N
 
 def tell(message: str) -> None:
     """Print a line on standard error, with whatever a terminal would act on escaped."""
-    print("".join(c if c.isprintable() else repr(c)[1:-1] for c in message), file=sys.stderr)
+    print(printable(message), file=sys.stderr)
 
 
 @contextmanager

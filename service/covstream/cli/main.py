@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from covstream import __version__
-from covstream.errors import CovstreamError
+from covstream.errors import CovstreamError, printable
 
 # Each command is a module here with `configure(parser)` and `run(args) -> int`. Only the chosen
 # one is imported, so that `watch` does not load Numba.
@@ -50,8 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         code: int = args.run(args)
         sys.stdout.flush()
     except CovstreamError as error:
-        line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(error))
-        print(f"covstream: {line}", file=sys.stderr)
+        print(f"covstream: {printable(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

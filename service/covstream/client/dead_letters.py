@@ -17,7 +17,7 @@ from covstream.client.tail import Tail
 from covstream.errors import CovstreamError
 from covstream.formats.dead_letter import DeadLetter, read_dead_letters
 from covstream.formats.observations import EVENT_TIME
-from covstream.formats.records import NO_TIME, Outgoing
+from covstream.formats.records import Outgoing
 from covstream.runtime import clients
 from covstream.settings import Settings
 
@@ -108,7 +108,7 @@ def resend(settings: Settings, reason: str | None = None) -> int:
 def _as_input(letter: DeadLetter, settings: Settings) -> Outgoing:
     """The original record, stamped now so that retention spares it, with its event time kept."""
     headers = list(letter.headers)
-    if all(name != EVENT_TIME for name, _ in headers) and letter.timestamp not in (-1, NO_TIME):
+    if all(name != EVENT_TIME for name, _ in headers) and letter.timestamp != -1:
         headers.append((EVENT_TIME, b"%d" % letter.timestamp))
     # Rows refused while merging are labelled with the internal topic that carried them.
     topic = settings.input_topics[0] if letter.topic == settings.delta_topic else letter.topic

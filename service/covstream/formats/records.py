@@ -20,8 +20,8 @@ MAX_KEY_BYTES = 1024
 MAX_MAGNITUDE = 1e140
 MAX_CHUNK_BYTES = 900_000
 """The most that one delta, checkpoint or dead-letter record holds: under Kafka's default limit."""
-NO_TIME = -(2**52)
-"""Stands for an unknown time; it is earlier than every real one."""
+DRIFT_LEVEL = 0.05
+"""A `drift_p_value` of this or less is a flag."""
 
 
 class Reason(StrEnum):

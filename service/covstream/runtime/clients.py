@@ -15,7 +15,6 @@ from covstream.settings import KAFKA_PREFIX, PREFIX, Settings
 
 log = logging.getLogger(__name__)
 _library_log = logging.getLogger("covstream.librdkafka")
-_library_log.addHandler(logging.NullHandler())
 _Client = TypeVar("_Client")
 _Result = TypeVar("_Result")
 _PATIENCE_SECONDS = 30
@@ -70,7 +69,9 @@ def _build(
     for name in own:
         if reason := _RESERVED.get(name.removeprefix("topic.")):
             raise CovstreamError(f"{_variable(name)} cannot be set: {reason}")
-    fixed = {"bootstrap.servers": settings.bootstrap_servers, "logger": _library_log}
+    # The client turns a Ctrl-C inside its log callback into a SystemError: set none idly.
+    logs = {"logger": _library_log} if _library_log.hasHandlers() else {"log_level": 0}
+    fixed = {"bootstrap.servers": settings.bootstrap_servers, **logs}
     try:
         return kind(_COMMON | defaults | own | fixed)
     except KafkaException as error:

@@ -96,7 +96,7 @@ class InputSide:
             for place, offset in self.reader.positions.items()
             if offset != self._sent.get(place)
         }
-        if not moved:
+        if not moved or (credentials := membership.credentials()) is None:
             return None
         with self._metrics.stage("accumulate"):
             output = self._accumulator.take()
@@ -114,7 +114,7 @@ class InputSide:
             else:
                 self._rewind()
 
-        return Share(output, offsets, membership.credentials(), settle)
+        return Share(output, offsets, credentials, settle)
 
     def _rewind(self) -> None:
         self._accumulator.take()

@@ -80,8 +80,12 @@ class Membership:
             log.warning("group %s: %s", self._group, error.str())
 
     def credentials(self) -> Any:
-        """Proof of membership as of now, for a transaction's offsets."""
-        return self._consumer.consumer_group_metadata()
+        """Proof of membership as of now, for a transaction's offsets.
+
+        None once the session has expired: the group checks no offsets that name no member.
+        """
+        credentials = self._consumer.consumer_group_metadata()
+        return credentials if self._consumer.memberid() else None
 
     def close(self) -> None:
         """Leave the group."""

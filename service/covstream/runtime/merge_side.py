@@ -118,6 +118,8 @@ class MergeSide:
 
     def share(self, membership: Membership) -> Share | None:
         """What the partitions have put out since the last share, with their positions."""
+        if (credentials := membership.credentials()) is None:
+            return None
         taken, output = [], Output()
         for partition in self._merger.live():
             own = partition.take()
@@ -137,7 +139,7 @@ class MergeSide:
                     partition.put_back(own)
 
         offsets = [TopicPartition(self._topic, part.number, at) for part, _, at, _ in taken]
-        return Share(output, offsets, membership.credentials(), settle)
+        return Share(output, offsets, credentials, settle)
 
     def measure(self) -> None:
         """Bring the gauges up to date."""

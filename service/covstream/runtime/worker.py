@@ -63,11 +63,7 @@ class Worker:
     """One life of a worker's clients. Everything in it can be rebuilt from Kafka."""
 
     def __init__(
-        self,
-        app: Application,
-        metrics: Metrics,
-        health: Health,
-        stop: threading.Event,
+        self, app: Application, metrics: Metrics, health: Health, stop: threading.Event
     ) -> None:
         settings = app.settings
         self._metrics, self._health, self._stop = metrics, health, stop

@@ -18,7 +18,7 @@ from covstream.formats.checkpoint import (
 )
 from covstream.formats.dead_letter import DeadLetter
 from covstream.formats.delta import Delta, Reset
-from covstream.formats.records import CONTENT_TYPE, Outgoing, Reason
+from covstream.formats.records import CONTENT_TYPE, DRIFT_LEVEL, Outgoing, Reason
 from covstream.formats.snapshot import SnapshotWriter
 from covstream.settings import PREFIX, Settings
 from covstream.stats.fold import NEVER
@@ -28,7 +28,6 @@ from covstream.stats.store import Store, lengthened
 from covstream.steps.output import Output
 from covstream.steps.refusals import as_input
 
-_DRIFT_LEVEL = 0.05
 _LEAST_REPLAY_BYTES = 4 << 20
 _BOOK = np.dtype(
     [
@@ -150,7 +149,7 @@ class Partition:
             self.output.add(Outgoing(self._settings.output_topic, key, snapshot))
             size += len(snapshot)
             window = report.windows[i] if report.windows else None
-            if window and window.drift_p_value <= _DRIFT_LEVEL:
+            if window and window.drift_p_value <= DRIFT_LEVEL:
                 self.output.counts["drift_flags"] += int(
                     book["flagged_pane"][slot] != window.drift_pane
                 )

@@ -9,9 +9,10 @@ from rich.text import Text
 
 from covstream.client import Snapshot
 from covstream.client.snapshot import Floats
+from covstream.formats.records import DRIFT_LEVEL
 from covstream.view.heat_map import heat_maps
 from covstream.view.streams import interval, plain_line, stream_detail, stream_list
-from covstream.view.text import DRIFT_LEVEL, drift, drifting, number, table
+from covstream.view.text import drift, drifting, number, table
 
 _PAIR = (0, 1)
 _GAUGE_CELLS = 7  # On each side of the truth.

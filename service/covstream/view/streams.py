@@ -8,8 +8,9 @@ from rich.table import Table
 from rich.text import Text
 
 from covstream.client import Bounds, Snapshot
+from covstream.errors import printable
 from covstream.view.heat_map import heat_maps
-from covstream.view.text import UNDEFINED, drift, moment, name, number, printable, table
+from covstream.view.text import UNDEFINED, drift, moment, name, number, table
 
 _MOST_PAIRS = 10
 

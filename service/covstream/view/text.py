@@ -12,8 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from covstream.client import Window
+from covstream.errors import printable
+from covstream.formats.records import DRIFT_LEVEL
 
-DRIFT_LEVEL = 0.05
 UNDEFINED = "-"
 
 
@@ -27,15 +28,6 @@ def terminal() -> Console:
 def is_interactive(console: Console) -> bool:
     """Whether a screen can be redrawn there. FORCE_COLOR does not make a pipe one."""
     return console.file.isatty() and not console.is_dumb_terminal
-
-
-def printable(text: str) -> str:
-    r"""`text` with control and other invisible characters spelt out.
-
-    >>> print(printable("a\x1b[2Jb\n"))
-    a\x1b[2Jb\n
-    """
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def json_line(value: bytes) -> str:
