@@ -41,7 +41,12 @@ def freeze_and_resume(app, load, point, **sabotage):
 
 @pytest.mark.parametrize(
     ("point", "protocol"),
-    [("built", "classic"), ("built", "consumer"), ("offsets-sent", "classic")],
+    [
+        ("built", "classic"),
+        ("built", "consumer"),
+        ("producing", "classic"),
+        ("offsets-sent", "classic"),
+    ],
 )
 def test_a_frozen_worker_is_fenced_and_then_rejoins(app, load, point, protocol):
     use_protocol(app, protocol)

@@ -2,7 +2,8 @@
 
 import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
@@ -22,6 +23,15 @@ _CLASSIC = {
 
 class Fenced(Exception):
     """A client can no longer be used, and what it was doing may or may not have happened."""
+
+
+@contextmanager
+def fatal_errors_fence() -> Iterator[None]:
+    """The client garbles a fatal error into a SystemError when it runs a callback after it."""
+    try:
+        yield
+    except SystemError as garbled:
+        raise Fenced(str(garbled.__cause__ or garbled)) from None
 
 
 class Membership:
@@ -66,6 +76,7 @@ class Membership:
 
         self._consumer.subscribe(list(topics), on_assign=assigned, on_revoke=revoked, on_lost=lost)
 
+    @fatal_errors_fence()
     def poll(self) -> None:
         """Serve the group's events without waiting. Raises Fenced, or CovstreamError if denied."""
         try:

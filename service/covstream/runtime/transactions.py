@@ -12,7 +12,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from covstream.errors import CovstreamError
 from covstream.runtime import clients
-from covstream.runtime.membership import Fenced
+from covstream.runtime.membership import Fenced, fatal_errors_fence
 from covstream.runtime.metrics import Metrics
 from covstream.settings import Settings
 from covstream.steps.output import Output
@@ -88,6 +88,7 @@ class Committer:
             raise CovstreamError(f"cannot start transactions: {failure.args[0].str()}") from None
         return True
 
+    @fatal_errors_fence()
     def _transact(self, shares: list[Share]) -> bool:
         producer = self._producer
         self._failure = None
