@@ -49,11 +49,13 @@ def main():
     quick_deletion = {"log.segment.delete.delay.ms": "1000"}  # to spare the disk
     with new_broker(properties=quick_deletion) as broker, tempfile.TemporaryDirectory() as folder:
         bench = Bench(broker, Path(folder), args.repeats)
-        for benchmark in chosen:
-            benchmark(bench)
-    print(bench.table())
-    if args.plot:
-        plot(bench, args.plot)
+        try:
+            for benchmark in chosen:
+                benchmark(bench)
+        finally:
+            print(bench.table())
+            if args.plot:
+                plot(bench, args.plot)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,9 @@
     python -m tests.faults.saboteur '{"at": "offsets-sent", "after": 3, "do": "SIGKILL"}' run
 
 `do` is a signal that the process sends itself at the `after`-th passing of point `at`, or "abort"
-or "time-out", which happen at every such passing. `without` names a safeguard to remove.
+or "time-out", which happen at every such passing. "lose" drops every `after`-th delta, and reports
+it as the client reports a record that it only presumes delivered. `without` names a
+safeguard to remove.
 """
 
 import json
@@ -12,6 +14,7 @@ import signal
 import sys
 import threading
 from collections import Counter
+from types import SimpleNamespace
 
 from confluent_kafka import Consumer, KafkaError, KafkaException
 
@@ -49,8 +52,8 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None):
             signal.pthread_kill(threading.get_ident(), getattr(signal, do))
 
     class Producer:
-        def __init__(self, real):
-            self._real = real
+        def __init__(self, settings, config):
+            self._real, self._report = real_producer(settings, config), config["on_delivery"]
 
         def __getattr__(self, name):
             return getattr(self._real, name)
@@ -61,6 +64,10 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None):
             self._real.begin_transaction()
 
         def produce(self, topic, value, key, *args, **kwargs):
+            passings[topic] += 1
+            if do == "lose" and topic.endswith(".deltas") and passings[topic] % after == 0:
+                self._report(None, SimpleNamespace(topic=lambda: topic, offset=lambda: None))
+                return
             self._real.produce(topic, value, key, *args, **kwargs)
             reach("producing", self._real.flush)
             if topic.endswith(".checkpoints") and key.startswith(b"s") and len(value or b"") > 200:
@@ -88,7 +95,7 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None):
         setattr(owner, name, lambda *args: (before(*args), real(*args))[1])
 
     real_producer = clients.producer
-    clients.producer = lambda *args: Producer(real_producer(*args))
+    clients.producer = Producer
     watch(Partition, "restore", lambda *_: reach("restoring"))
     watch(Partition, "apply", lambda part, *_: part.caught_up or reach("replaying"))
 

@@ -83,6 +83,13 @@ def test_the_suite_goes_red_without_the_rewind_after_an_abort(app, load):
     assert worker.metric("covstream_rows_total") < sum(map(len, load.rows.values()))
 
 
+def test_a_record_that_is_only_presumed_delivered_is_never_committed(app, load):
+    with load:
+        worker = app.start_worker(saboteur.command(do="lose", after=17))
+        worker.wait(lambda: worker.metric("covstream_aborts_total") >= 3, "aborts")
+    load.check()
+
+
 def test_a_commit_that_times_out_is_repeated_and_counts_once(app, load):
     with load:
         worker = app.start_worker(saboteur.command(do="time-out"))

@@ -178,6 +178,7 @@ class Application:
     def new_producer(self, **config):
         defaults = {
             "enable.idempotence": True,
+            "max.in.flight": 1,  # or a new topic can lose a first batch that is reported delivered
             "message.max.bytes": 100 << 20,
             "batch.size": 900_000,
         }

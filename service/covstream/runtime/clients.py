@@ -55,6 +55,9 @@ _CONSUMER = {
 }
 _PRODUCER = {
     "enable.idempotence": True,
+    # If a partition's first batch fails while its second is in flight, the broker takes the
+    # second, and the client reports both as delivered.
+    "max.in.flight": 1,
     "partitioner": "murmur2_random",
     "batch.size": MAX_CHUNK_BYTES,
     "message.max.bytes": 64 << 20,

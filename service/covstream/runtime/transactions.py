@@ -54,8 +54,8 @@ class Committer:
                 # A killed worker's open transaction holds up every reader for this long.
                 "transaction.timeout.ms": 10_000,
                 "retry.backoff.ms": 10,
-                "delivery.report.only.error": True,
-                "on_delivery": self._undelivered,
+                "max.in.flight": 5,  # `_check_delivery` catches what that can lose
+                "on_delivery": self._check_delivery,
             },
         )
         self._failure: tuple[KafkaError, str] | None = None
@@ -101,6 +101,8 @@ class Committer:
             # then in the log ahead of anything from the next.
             while producer.flush(_CALL_SECONDS):
                 self._check_not_given_up()
+            if self._failure:
+                raise KafkaException(self._failure[0])
             for share in shares:
                 self._repeat(producer.send_offsets_to_transaction, share.offsets, share.credentials)
             self._repeat(producer.commit_transaction)
@@ -146,6 +148,8 @@ class Committer:
         if self._given_up.is_set():
             raise Fenced("the transaction was given up")
 
-    def _undelivered(self, error: KafkaError | None, message: Message) -> None:
+    def _check_delivery(self, error: KafkaError | None, message: Message) -> None:
+        if error is None and message.offset() is None:  # only presumed delivered
+            error = KafkaError(KafkaError._FAIL, "the broker did not acknowledge a record")
         if error and error.code() not in _PURGED and not self._failure:
             self._failure = error, f"writing to topic {message.topic()}"
