@@ -72,6 +72,19 @@ class Load(threading.Thread):
         assert all(producer.flush(120) == 0 for producer in self._producers)
         assert not self._errors
 
+    def take_the_topic_as_sent(self):
+        """After a broker's crash, the load's own producer may have written a record twice."""
+        self.flush()
+        sent = {(key, *row) for key, rows in self.rows.items() for row in rows}
+        self.rows.clear()
+        self.times.clear()
+        for record in self.app.records("observations"):
+            value = record.value()
+            rows = np.frombuffer(value).reshape(-1, 3) if record.headers() else [json.loads(value)]
+            self.rows[record.key()].extend(rows)
+            self.times[record.key()].extend([record.timestamp()[1]] * len(rows))
+        assert sent == {(key, *row) for key, rows in self.rows.items() for row in rows}
+
     def advance(self):
         """Wait until every stream has been published beyond what has been sent so far."""
         sent = {key: len(self.rows[key]) for key in self._keys}

@@ -27,6 +27,7 @@ def test_a_broker_that_is_absent_at_start_and_later_killed(app, broker):
         assert worker.get("/healthz")[0] == 200
         broker.start()
         load.advance()
+    load.take_the_topic_as_sent()
     load.check()
 
     broker.kill()

@@ -99,5 +99,6 @@ def test_a_series_of_random_faults(app, broker, load, protocol):
             chaos.workers = chaos.workers or [app.start_worker()]
             if rng.random() < 0.6:  # otherwise the next fault comes during the recovery
                 load.advance()
+    load.take_the_topic_as_sent()
     load.check()
     assert all(worker.process.poll() is None for worker in chaos.workers)

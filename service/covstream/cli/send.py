@@ -45,8 +45,9 @@ def _send(source: Source, settings: Settings) -> int:
     delivered = 0
     failures: list[KafkaError] = []
 
-    def report(error: KafkaError | None, _: Message) -> None:
+    def report(error: KafkaError | None, message: Message) -> None:
         nonlocal delivered
+        error = clients.delivery_error(error, message)
         if error is None:
             delivered += 1
         elif not failures:

@@ -24,6 +24,7 @@ from covstream.settings import Settings
 _RECEIPT = [("resent", b"1")]  # The value is the version of the receipt's format.
 _LETTERS_PER_TRANSACTION = 5000
 _PATIENCE_SECONDS = 60
+_ONE_AT_A_TIME = {"max.in.flight": 1}  # so that no batch is only presumed delivered
 
 
 class Waiting(NamedTuple):
@@ -68,7 +69,9 @@ def resend(settings: Settings, reason: str | None = None) -> int:
     clients.connect(settings)
     # With one fixed id, of two resends at once the earlier is fenced before the later reads.
     transactional = {"transactional.id": f"{settings.application_id}.resend"}
-    producer = clients.producer(settings, transactional | {"compression.type": "zstd"})
+    producer = clients.producer(
+        settings, transactional | {"compression.type": "zstd"} | _ONE_AT_A_TIME
+    )
     sent = 0
     offsets: dict[int, list[int]] = defaultdict(list)
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
 from confluent_kafka.admin import AdminClient, ClusterMetadata
 
 from covstream.errors import CovstreamError
@@ -55,9 +55,6 @@ _CONSUMER = {
 }
 _PRODUCER = {
     "enable.idempotence": True,
-    # If a partition's first batch fails while its second is in flight, the broker takes the
-    # second, and the client reports both as delivered.
-    "max.in.flight": 1,
     "partitioner": "murmur2_random",
     "batch.size": MAX_CHUNK_BYTES,
     "message.max.bytes": 64 << 20,
@@ -112,6 +109,17 @@ def produce(client: Producer, record: Outgoing) -> None:
             client.poll(0.05)
         else:
             return
+
+
+def delivery_error(error: KafkaError | None, message: Message) -> KafkaError | None:
+    """A delivery report's error, where a record with no offset counts as not delivered.
+
+    If the broker refuses a partition's first batch and takes its second, the client presumes
+    that both were delivered.
+    """
+    if error is None and message.offset() is None:
+        return KafkaError(KafkaError._FAIL, "the broker did not acknowledge a record")
+    return error
 
 
 def deliver(settings: Settings, record: Outgoing) -> None:

@@ -10,6 +10,7 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, Resourc
 from covstream.errors import CovstreamError
 from covstream.formats.records import MAX_CHUNK_BYTES
 from covstream.runtime import clients
+from covstream.runtime.reader import bounds
 from covstream.settings import PREFIX, Settings
 
 RECORD_BYTES = MAX_CHUNK_BYTES + 50_000
@@ -45,7 +46,13 @@ def ensure_input_topic(settings: Settings) -> None:
     """Connect, and make sure of the first input topic. Raises CovstreamError."""
     admin, _ = clients.connect(settings)
     name = settings.input_topics[0]
-    clients.patiently(settings, lambda: ensure(admin, settings, name, settings.partitions, {}))
+
+    def ensure_leaders() -> None:
+        # A new partition refuses records for a moment, which can lose a producer's first batch.
+        for number in range(ensure(admin, settings, name, settings.partitions, {}).partitions):
+            bounds(admin, (name, number))
+
+    clients.patiently(settings, ensure_leaders)
 
 
 def ensure(

@@ -54,7 +54,6 @@ class Committer:
                 # A killed worker's open transaction holds up every reader for this long.
                 "transaction.timeout.ms": 10_000,
                 "retry.backoff.ms": 10,
-                "max.in.flight": 5,  # `_check_delivery` catches what that can lose
                 "on_delivery": self._check_delivery,
             },
         )
@@ -149,7 +148,6 @@ class Committer:
             raise Fenced("the transaction was given up")
 
     def _check_delivery(self, error: KafkaError | None, message: Message) -> None:
-        if error is None and message.offset() is None:  # only presumed delivered
-            error = KafkaError(KafkaError._FAIL, "the broker did not acknowledge a record")
+        error = clients.delivery_error(error, message)
         if error and error.code() not in _PURGED and not self._failure:
             self._failure = error, f"writing to topic {message.topic()}"
