@@ -9,14 +9,15 @@ import math
 
 import numpy as np
 
-from covstream.stats.jit import Floats, Ints, kernel
-from covstream.stats.pool import give_back
+from covstream.stats.jit import Floats, Ints, inner, kernel
+from covstream.stats.pool import fetch, give_back
 from covstream.stats.summary import add_outer, mean_gap, merge
 
 FEWEST_ROWS = 100
 """A stream or window with fewer rows has no bounds."""
 # The limits on a radius, in normal-theory radii. docs/bounds.md has the measurements behind them.
 _NARROWEST, _WIDEST = 1.25, 1.42
+_u = np.uint64
 
 
 def blocks_for(alpha: float) -> int:
@@ -28,35 +29,41 @@ def blocks_for(alpha: float) -> int:
     return math.ceil(1.6 / min(alpha, 0.05) - 1e-9)
 
 
-@kernel
+@inner
 def tip_rows(n: float, capacity: int) -> int:
     """The size at which the tip of a stream of n rows closes."""
     smallest = math.ceil(1.6 * FEWEST_ROWS / capacity)
     return max(smallest, int(min(math.sqrt(n), n / (2 * capacity))))
 
 
-@kernel
-def close_tip(pool: Floats, free: Ints, blocks: Ints, gap: Floats) -> None:
-    """Make the tip the newest block; if that is one too many, merge the lightest two neighbours."""
-    last = 1
-    while blocks[last]:
-        last += 1
-    blocks[last], blocks[0] = blocks[0], 0
+@inner
+def close_tip(pool: Floats, free: Ints, blocks: Ints, sizes: Floats, gap: Floats) -> None:
+    """Make the tip the newest block; if that is one too many, merge the lightest two neighbours.
+
+    `sizes` has each closed block's n, which would take a cache miss a block to read from the pool.
+    """
+    last = len(blocks) - 1
+    while last > 1 and blocks[_u(last - 1)] == 0:
+        last -= 1
+    blocks[last], sizes[last], blocks[0] = blocks[0], pool[blocks[0], 0], 0
     if last < len(blocks) - 1:
         return
     lightest, least = 1, np.inf
     for i in range(1, last):
-        rows = pool[blocks[i], 0] + pool[blocks[i + 1], 0]
+        rows = sizes[_u(i)] + sizes[_u(i + 1)]
         if rows < least:
             lightest, least = i, rows
-    merge(pool[blocks[lightest]], pool[blocks[lightest + 1]], gap)
-    give_back(free, blocks[lightest + 1])
+    for i in lightest, lightest + 1:
+        fetch(pool, blocks[i])
+    kept, merged = blocks[lightest], blocks[lightest + 1]
     for i in range(lightest + 1, last):
-        blocks[i] = blocks[i + 1]
-    blocks[last] = 0
+        blocks[_u(i)], sizes[_u(i)] = blocks[_u(i + 1)], sizes[_u(i + 1)]
+    blocks[last], sizes[lightest] = 0, least
+    merge(pool[kept], pool[merged], gap)
+    give_back(free, merged)
 
 
-@kernel
+@inner
 def merge_all(pool: Floats, ids: Ints, total: Floats, gap: Floats) -> int:
     """Set `total` to the merge of the summaries `ids`, and count those that are not none."""
     total[:] = 0.0
@@ -68,7 +75,7 @@ def merge_all(pool: Floats, ids: Ints, total: Floats, gap: Floats) -> int:
     return count
 
 
-@kernel
+@inner
 def block_scores(block: Floats, total: Floats, scores: Floats, gap: Floats) -> None:
     """How far each entry of a block's second moment about the whole's mean is from the whole's.
 
@@ -87,7 +94,7 @@ def block_scores(block: Floats, total: Floats, scores: Floats, gap: Floats) -> N
         scores[i] = abs(scores[i]) * scale
 
 
-@kernel
+@inner
 def _normal_radius(alpha: float) -> float:
     """The z with P(|N(0, 1)| > z) = alpha, by Newton's method."""
     z = 0.0

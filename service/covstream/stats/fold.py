@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from covstream.stats.blocks import close_tip, tip_rows
-from covstream.stats.jit import Floats, Ints, kernel
+from covstream.stats.jit import Floats, Ints, inner, kernel
 from covstream.stats.panes import PANES, pane_of, slide
 from covstream.stats.pieces import COUNT, KIND, ROWS, SIZE, SUMMARY, Pieces, Shape
-from covstream.stats.pool import take
+from covstream.stats.pool import fetch, take
 from covstream.stats.summary import add_rows, merge, workspace
 
 N, SKIPS, LATE, EARLIEST, LATEST, UNPLACED, MISSING = range(7)
@@ -16,22 +16,23 @@ NEVER = -(2**52)
 
 
 class State(NamedTuple):
-    """The pool of summaries, and three tables with a row for each stream's slot."""
+    """The pool of summaries, and four tables with a row for each stream's slot."""
 
     pool: Floats
     free: Ints
     facts: Ints
     blocks: Ints
     panes: Ints
+    sizes: Floats
 
 
-@kernel
+@inner
 def most_summaries(shape: Shape) -> int:
     """The most summaries that one stream holds at any moment."""
     return shape.blocks + 1 + (PANES if shape.window else 0)
 
 
-@kernel
+@inner
 def _held(state: State, ids: Ints, index: int) -> int:
     """The id at `ids[index]`, which gets an empty summary if it has none."""
     if ids[index] == 0:
@@ -39,7 +40,7 @@ def _held(state: State, ids: Ints, index: int) -> int:
     return int(ids[index])
 
 
-@kernel
+@inner
 def _advance(shape: Shape, state: State, slot: int, first: int, last: int, count: int) -> int:
     """Note rows with times from `first` to `last`. Returns their place in the ring, or -1."""
     facts = state.facts[slot]
@@ -58,7 +59,7 @@ def _advance(shape: Shape, state: State, slot: int, first: int, last: int, count
     return -1
 
 
-@kernel
+@inner
 def _fold_rows(
     shape: Shape, state: State, slot: int, values: Floats, work: tuple[Floats, Floats, Floats]
 ) -> None:
@@ -73,7 +74,7 @@ def _fold_rows(
         add_rows(tip, rows[start:end], work)
         facts[N] += end - start
         if tip[0] >= full:
-            close_tip(state.pool, state.free, blocks, work[2])
+            close_tip(state.pool, state.free, blocks, state.sizes[slot], work[2])
         start = end
 
     start = 0
@@ -92,7 +93,7 @@ def _fold_rows(
         start = end
 
 
-@kernel
+@inner
 def _fold_summary(shape: Shape, state: State, slot: int, values: Floats, gap: Floats) -> None:
     summary, facts, blocks = values[2:], state.facts[slot], state.blocks[slot]
     count = int(summary[0])
@@ -101,16 +102,30 @@ def _fold_summary(shape: Shape, state: State, slot: int, values: Floats, gap: Fl
     tip = state.pool[_held(state, blocks, 0)]
     merge(tip, summary, gap)
     if tip[0] >= tip_rows(float(facts[N]), shape.blocks):
-        close_tip(state.pool, state.free, blocks, gap)
+        close_tip(state.pool, state.free, blocks, state.sizes[slot], gap)
     facts[N] = min(facts[N] + count, 2**62)
     place = _advance(shape, state, slot, int(values[0]), int(values[1]), count)
     if place >= 0:
         merge(state.pool[_held(state, state.panes[slot], place)], summary, gap)
 
 
+@inner
+def _look_ahead(state: State, slots: Ints, i: int) -> None:
+    """Fetch the state that the pieces after the i-th will need: first tables, then the tip."""
+    if i + 4 >= len(slots):
+        return
+    later, soon = slots[i + 4], slots[i + 2]
+    if later >= 0 and later != slots[i + 3]:
+        fetch(state.facts, later)
+        fetch(state.blocks, later)
+        fetch(state.sizes, later)
+    if soon >= 0 and soon != slots[i + 1]:
+        fetch(state.pool, state.blocks[soon, 0])
+
+
 @kernel
 def fold(shape: Shape, state: State, slots: Ints, pieces: Pieces) -> tuple[int, int]:
-    """Fold piece i into `slots[i]`, passing over negative slots.
+    """Fold piece i into `slots[i]`, passing over slot -1.
 
     Stops early if the pool may run out. Returns how many pieces and values it got through.
     """
@@ -119,6 +134,7 @@ def fold(shape: Shape, state: State, slots: Ints, pieces: Pieces) -> tuple[int, 
     for i in range(len(slots)):
         if state.free[0] < most_summaries(shape):
             return i, at
+        _look_ahead(state, slots, i)
         slot, line = slots[i], pieces.table[i]
         values = pieces.values[at : at + line[SIZE]]
         at += line[SIZE]

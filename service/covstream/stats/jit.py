@@ -17,13 +17,22 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Numba sees a change to a kernel's own file, but not to the files of the kernels that it calls.
 # Naming each cache entry after all the kernels' sources keeps stale machine code from being run.
 _SOURCES = (path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("*/*.py")))
-_STAMP = zlib.crc32(b"".join(text for text in _SOURCES if re.search(b"@kernel|@intrinsic", text)))
+_STAMP = zlib.crc32(b"".join(filter(re.compile(b"@kernel|@inner|@intrinsic").search, _SOURCES)))
 
 
 def kernel(function: _Function) -> _Function:
     """Compile with no fast-math: the two-part mean depends on strict IEEE arithmetic."""
+    return _compiled(function, counts_references=True)
+
+
+def inner(function: _Function) -> _Function:
+    """A kernel that neither makes nor returns an array, and so need not count references."""
+    return _compiled(function, counts_references=False)
+
+
+def _compiled(function: _Function, counts_references: bool) -> _Function:
     function.__qualname__ += f"_{_STAMP:08x}"
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy", "_nrt": counts_references}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no cache folder is writable

@@ -8,13 +8,13 @@ import math
 import numpy as np
 
 from covstream.stats.blocks import block_scores, merge_all
-from covstream.stats.jit import Floats, Ints, kernel
+from covstream.stats.jit import Floats, Ints, inner, kernel
 from covstream.stats.pool import give_back
 
 PANES = 30
 
 
-@kernel
+@inner
 def pane_of(time: int, window: int) -> int:
     """The number of the pane that holds `time`."""
     return time * PANES // window
@@ -25,7 +25,7 @@ def pane_start(pane: int, window: int) -> int:
     return -(-pane * window // PANES)
 
 
-@kernel
+@inner
 def slide(free: Ints, panes: Ints, newest: int, pane: int) -> None:
     """Drop the panes that leave when the window's end moves from pane `newest` to `pane`."""
     for entering in range(newest + 1, min(pane, newest + PANES) + 1):

@@ -13,15 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.stats.jit import Floats, Ints, kernel
+from covstream.stats.jit import Floats, Ints, inner, kernel
+from covstream.stats.lanes import LANES, load, prefetch, spread, store
 from covstream.stats.panes import pane_of
-from covstream.stats.summary import add_rows, copy_values, summary_size, workspace
+from covstream.stats.summary import Workspace, add_rows, copy_values, summary_size, workspace
 
 ROWS, SUMMARY, SKIPPED = range(3)
 STREAM, KIND, COUNT, SIZE, OLDEST, NEWEST = range(6)
 """The table's columns. OLDEST and NEWEST span the timestamps of the records behind a piece."""
 COLUMNS = 6
 _MOST_VALUES = 100_000
+_ROW, _TIME, _STAMP = range(3)  # a row's marks: its index, event time and record timestamp
+_AHEAD = 24  # rows that are fetched before they are wanted
+_u = np.uint64
 
 
 class Shape(NamedTuple):
@@ -39,126 +43,147 @@ class Pieces(NamedTuple):
     values: Floats
 
 
-@kernel
+@inner
 def fewest_summary_rows(p: int) -> int:
     """Fewer rows than this always travel as rows."""
     return max(8, -(-(2 + summary_size(p)) // (p + 1)))
 
 
 @kernel
-def _group(streams: Ints, counts: Ints, stream_count: int) -> tuple[Ints, Ints, Ints]:
-    """Counting sort: where each stream's rows start, and for each row its index and its run."""
+def _group(
+    streams: Ints, counts: Ints, event_times: Ints, timestamps: Ints, stream_count: int
+) -> tuple[Ints, Ints]:
+    """Counting sort: where each stream's rows start, and each row's marks in that order."""
     starts = np.zeros(stream_count + 1, dtype=np.int64)
     for run in range(len(streams)):
-        starts[streams[run] + 1] += counts[run]
+        starts[_u(streams[run] + 1)] += counts[run]
     for stream in range(stream_count):
         starts[stream + 1] += starts[stream]
-    filled = starts.copy()
-    order, runs = np.empty(starts[-1], dtype=np.int64), np.empty(starts[-1], dtype=np.int64)
+    filled, marks = starts.copy(), np.empty((starts[-1], 3), dtype=np.int64)
     row = 0
     for run in range(len(streams)):
-        at = filled[streams[run]]
-        for i in range(counts[run]):
-            order[at + i], runs[at + i] = row + i, run
-        filled[streams[run]] += counts[run]
-        row += counts[run]
-    return starts, order, runs
+        stream, time, stamp = _u(streams[run]), event_times[run], timestamps[run]
+        at = filled[stream]
+        filled[stream] += counts[run]
+        for i in range(at, at + counts[run]):
+            marks[_u(i), _ROW], marks[_u(i), _TIME], marks[_u(i), _STAMP] = row, time, stamp
+            row += 1
+    return starts, marks
 
 
-@kernel
-def _add_piece(out: Pieces, used: Ints, stream: int, kind: int, size: int, stamps: Ints) -> Floats:
-    """Add a table line for the rows whose timestamps are `stamps`, and return its values."""
+@inner
+def _gather(own: Floats, rows: Floats, marks: Ints, count: int, sums: Floats) -> bool:
+    """Copy the rows of the first `count` marks to `own`. False if any of them has a NaN."""
+    p, total = rows.shape[1], spread(0.0)
+    for i in range(count):
+        at, soon = marks[_u(i), _ROW] * p, marks[_u(min(i + _AHEAD, len(marks) - 1)), _ROW] * p
+        prefetch(rows, soon + p - 1)
+        for k in range(0, p, LANES):
+            prefetch(rows, soon + k)
+            values = load(rows, at + k, 0, p - k)
+            store(own, i * p + k, 0, p - k, values)
+            total = total + values * spread(0.0)
+    store(sums, 0, 0, LANES, total)
+    return bool(sums.sum() == 0)
+
+
+@inner
+def _add_piece(out: Pieces, used: Ints, stream: int, kind: int, size: int, marks: Ints) -> int:
+    """Add a table line for the rows with these marks, and return where its values start."""
+    oldest = newest = marks[0, _STAMP]
+    for i in range(len(marks)):
+        oldest, newest = min(oldest, marks[i, _STAMP]), max(newest, marks[i, _STAMP])
     line = out.table[used[0]]
-    line[STREAM], line[KIND], line[COUNT], line[SIZE] = stream, kind, len(stamps), size
-    line[OLDEST] = line[NEWEST] = stamps[0]
-    for stamp in stamps:
-        line[OLDEST], line[NEWEST] = min(line[OLDEST], stamp), max(line[NEWEST], stamp)
+    line[STREAM], line[KIND], line[COUNT], line[SIZE] = stream, kind, len(marks), size
+    line[OLDEST], line[NEWEST] = oldest, newest
     used[0] += 1
     used[1] += size
-    return out.values[used[1] - size : used[1]]
+    return int(used[1] - size)
 
 
 @kernel
-def _add_as_rows(
-    out: Pieces, used: Ints, stream: int, rows: Floats, times: Ints, stamps: Ints
-) -> None:
+def _skip_incomplete(out: Pieces, used: Ints, stream: int, own: Floats, marks: Ints) -> int:
+    """Add a piece for the rows with a NaN. The others move to the front; returns their number."""
+    p = own.shape[1]
+    missing, skipped, kept = np.zeros(p), np.empty_like(marks), 0
+    for i in range(len(marks)):
+        complete = True
+        for k in range(p):
+            missing[k] += np.isnan(own[i, k])
+            complete &= not np.isnan(own[i, k])
+        copy_values(own[kept], own[i])
+        copy_values(marks[kept] if complete else skipped[i - kept], marks[i])
+        kept += complete
+    if kept < len(marks):
+        at = _add_piece(out, used, stream, SKIPPED, p, skipped[: len(marks) - kept])
+        copy_values(out.values[at : at + p], missing)
+    return kept
+
+
+@inner
+def _add_as_rows(out: Pieces, used: Ints, stream: int, rows: Floats, marks: Ints) -> None:
     p = rows.shape[1]
     most = _MOST_VALUES // (p + 1)
     for start in range(0, len(rows), most):
         count = min(most, len(rows) - start)
-        end = start + count
-        values = _add_piece(out, used, stream, ROWS, count * (p + 1), stamps[start:end])
+        at = _add_piece(out, used, stream, ROWS, count * (p + 1), marks[start : start + count])
         for i in range(count):
-            values[i] = times[start + i]
-        copy_values(values[count:], rows[start:end].reshape(count * p))
+            out.values[_u(at + i)] = marks[_u(start + i), _TIME]
+        for i in range(0, count * p, LANES):
+            values = load(rows, start * p + i, 0, count * p - i)
+            store(out.values, at + count + i, 0, count * p - i, values)
+
+
+@inner
+def _cut_stream(
+    shape: Shape,
+    out: Pieces,
+    used: Ints,
+    stream: int,
+    rows: Floats,
+    marks: Ints,
+    earlier: int,
+    work: Workspace,
+) -> None:
+    n, size = len(rows), 2 + summary_size(shape.features)
+    worthwhile, window = fewest_summary_rows(shape.features), shape.window
+    # No summary is longer than the stream's blocks, so that one gulp is enough for bounds.
+    length = min(n, max(-(-n // shape.blocks), earlier // (2 * shape.blocks)))
+    sent = start = 0
+    while length >= worthwhile and start < n:
+        first = last = marks[start, _TIME]
+        end = start + 1
+        while end < min(n, start + length):
+            time = marks[_u(end), _TIME]
+            if not first <= time <= last:
+                if window and pane_of(time, window) != pane_of(first, window):
+                    break
+                first, last = min(first, time), max(last, time)
+            end += 1
+        if end - start >= worthwhile:
+            _add_as_rows(out, used, stream, rows[sent:start], marks[sent:])
+            at = _add_piece(out, used, stream, SUMMARY, size, marks[start:end])
+            values = out.values[at : at + size]
+            values[:] = 0.0
+            values[0], values[1] = first, last
+            add_rows(values[2:], rows[start:end], work)
+            sent = end
+        start = end
+    _add_as_rows(out, used, stream, rows[sent:], marks[sent:])
 
 
 @kernel
-def _cut(
-    shape: Shape,
-    out: Pieces,
-    rows: Floats,
-    streams: Ints,
-    counts: Ints,
-    event_times: Ints,
-    timestamps: Ints,
-    earlier: Ints,
-) -> Ints:
-    p, size = shape.features, 2 + summary_size(shape.features)
-    worthwhile, stream_count = fewest_summary_rows(p), len(earlier)
-    starts, order, runs = _group(streams, counts, stream_count)
+def _cut(shape: Shape, out: Pieces, rows: Floats, starts: Ints, marks: Ints, earlier: Ints) -> Ints:
     most = 0
-    for stream in range(stream_count):
+    for stream in range(len(earlier)):
         most = max(most, starts[stream + 1] - starts[stream])
-    own, missing, work = np.empty((most, p)), np.zeros(p), workspace(p)
-    times, stamps, skips = (
-        np.empty(most, np.int64),
-        np.empty(most, np.int64),
-        np.empty(most, np.int64),
-    )
-    used = np.zeros(2, dtype=np.int64)
-
-    for stream in range(stream_count):
-        n = skipped = 0
-        for i in range(starts[stream], starts[stream + 1]):
-            row, complete = order[i], True
-            for k in range(p):
-                own[n, k] = rows[row, k]
-                complete &= rows[row, k] == rows[row, k]
-            if complete:
-                times[n], stamps[n] = event_times[runs[i]], timestamps[runs[i]]
-                n += 1
-            else:
-                for k in range(p):
-                    missing[k] += np.isnan(rows[row, k])
-                skips[skipped] = timestamps[runs[i]]
-                skipped += 1
-        if skipped:
-            copy_values(_add_piece(out, used, stream, SKIPPED, p, skips[:skipped]), missing)
-            missing[:] = 0.0
-
-        # No summary is longer than the stream's blocks, so that one gulp is enough for bounds.
-        length = min(n, max(-(-n // shape.blocks), earlier[stream] // (2 * shape.blocks)))
-        sent = start = 0
-        while length >= worthwhile and start < n:
-            first = last = times[start]
-            end = start + 1
-            while end < min(n, start + length):
-                if not first <= times[end] <= last:
-                    window = shape.window
-                    if window and pane_of(times[end], window) != pane_of(first, window):
-                        break
-                    first, last = min(first, times[end]), max(last, times[end])
-                end += 1
-            if end - start >= worthwhile:
-                _add_as_rows(out, used, stream, own[sent:start], times[sent:], stamps[sent:])
-                values = _add_piece(out, used, stream, SUMMARY, size, stamps[start:end])
-                values[:] = 0.0
-                values[0], values[1] = first, last
-                add_rows(values[2:], own[start:end], work)
-                sent = end
-            start = end
-        _add_as_rows(out, used, stream, own[sent:n], times[sent:], stamps[sent:])
+    own, work = np.empty((most, shape.features)), workspace(shape.features)
+    used, sums = np.zeros(2, dtype=np.int64), np.empty(LANES)
+    for stream in range(len(earlier)):
+        n, rest = starts[stream + 1] - starts[stream], marks[starts[stream] :]
+        if not _gather(own, rows, rest, n, sums):
+            n = _skip_incomplete(out, used, stream, own, rest[:n])
+        _cut_stream(shape, out, used, stream, own[:n], rest, earlier[stream], work)
     return used
 
 
@@ -178,5 +203,7 @@ def cut(
     """
     # A row never costs more than a line, itself and its time, however it travels.
     out = Pieces(np.empty((len(rows), COLUMNS), np.int64), np.empty(rows.size + len(rows)))
-    lines, values = _cut(shape, out, rows, streams, counts, event_times, timestamps, earlier)
-    return Pieces(out.table[:lines].copy(), out.values[:values].copy())
+    starts, marks = _group(streams, counts, event_times, timestamps, len(earlier))
+    lines, values = _cut(shape, out, np.ascontiguousarray(rows), starts, marks, earlier)
+    table, kept = out.table[:lines].copy(), out.values[:values]
+    return Pieces(table, kept if 2 * values > len(out.values) else kept.copy())

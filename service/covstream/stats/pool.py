@@ -6,10 +6,13 @@ free ids that follow it.
 
 import numpy as np
 
-from covstream.stats.jit import Floats, Ints, kernel
+from covstream.stats.jit import Floats, Ints, inner
+from covstream.stats.lanes import LANES, prefetch
+
+_MOST_FETCHED = 256
 
 
-@kernel
+@inner
 def take(pool: Floats, free: Ints) -> int:
     """The id of a newly emptied summary. The caller has made sure that one is free."""
     taken: int = free[free[0]]
@@ -18,7 +21,7 @@ def take(pool: Floats, free: Ints) -> int:
     return taken
 
 
-@kernel
+@inner
 def give_back(free: Ints, taken: int) -> None:
     """Free a summary, unless it is none."""
     if taken:
@@ -26,12 +29,18 @@ def give_back(free: Ints, taken: int) -> None:
         free[free[0]] = taken
 
 
-def grown(pool: Floats, free: Ints, wanted: int) -> tuple[Floats, Ints]:
-    """The pool, made larger if fewer than `wanted` summaries are free."""
+@inner
+def fetch(table: Floats | Ints, row: int) -> None:
+    """Start bringing a row of a table, or the start of a long one, into the cache."""
+    width = table.shape[1]
+    for at in range(0, min(width + LANES - 1, _MOST_FETCHED), LANES):
+        prefetch(table, row * width + at)
+
+
+def grown(pool: Floats, free: Ints, more: int) -> tuple[Floats, Ints]:
+    """A copy of the pool with `more` free summaries added."""
     spare, old = int(free[0]), len(pool)
-    if spare >= wanted:
-        return pool, free
-    new = old + max(wanted, old)
+    new = old + more
     larger = np.empty((new, pool.shape[1]))  # pages are not resident until they are taken
     larger[:old] = pool
     stack = np.zeros(new, dtype=np.int64)

@@ -74,7 +74,7 @@ class Store:
         widths = MISSING + shape.features, shape.blocks + 2, PANES if shape.window else 0
         tables = (np.zeros((0, width), dtype=np.int64) for width in widths)
         pool = np.zeros((1, summary_size(shape.features)))
-        self._state = State(pool, np.zeros(1, dtype=np.int64), *tables)
+        self._state = State(pool, np.zeros(1, dtype=np.int64), *tables, np.zeros((0, widths[1])))
         self._spare_slots: list[int] = []
         self._no_facts = np.zeros(widths[0], dtype=np.int64)
         self._no_facts[[EARLIEST, LATEST, UNPLACED]] = -NEVER, NEVER, NEVER
@@ -92,7 +92,7 @@ class Store:
 
     def saved_bytes(self, slots: Ints) -> int:
         """About how large these streams are when saved."""
-        pool, _, facts, blocks, panes = self._state
+        pool, _, facts, blocks, panes, _ = self._state
         summaries = np.count_nonzero(blocks[slots]) + np.count_nonzero(panes[slots])
         return int(summaries * pool[0].nbytes + len(slots) * facts.shape[1] * 8)
 
@@ -120,7 +120,7 @@ class Store:
         self._spare_slots.append(slot)
 
     def add(self, slots: Ints, pieces: Pieces) -> None:
-        """Merge piece i into stream `slots[i]`; a negative slot leaves that piece out."""
+        """Merge piece i into stream `slots[i]`; slot -1 leaves that piece out."""
         while len(slots):
             self.reserve(most_summaries(self.shape))
             lines, values = fold(self.shape, self._state, slots, pieces)
@@ -129,12 +129,15 @@ class Store:
     def reserve(self, summaries: int) -> None:
         """Make room for this many more summaries."""
         if self._state.free[0] < summaries:
-            pool, free = grown(self._state.pool, self._state.free, summaries)
+            # Growing copies the pool, so take long strides towards what the streams will need.
+            size, needed = len(self._state.pool), self.slot_count * most_summaries(self.shape)
+            more = max(summaries, size, min(needed - size, 3 * size))
+            pool, free = grown(self._state.pool, self._state.free, more)
             self._state = self._state._replace(pool=pool, free=free)
 
     def save(self, slot: int) -> Saved:
         """A copy of a stream's state."""
-        pool, _, facts, blocks, panes = self._state
+        pool, _, facts, blocks, panes, _ = self._state
         ids = np.concatenate([panes[slot, ::-1], blocks[slot]])
         (held,) = ids.nonzero()
         return Saved(self.shape.window, facts[slot].copy(), held - panes.shape[1], pool[ids[held]])
@@ -143,7 +146,7 @@ class Store:
         """The slot of a stream with this state. Panes of another window length are left out."""
         slot = self.open()
         self.reserve(len(saved.places))
-        pool, free, facts, blocks, panes = self._state
+        pool, free, facts, blocks, panes, sizes = self._state
         facts[slot] = saved.facts
         places, summaries = saved.places, saved.summaries
         if saved.window != self.shape.window:
@@ -155,11 +158,12 @@ class Store:
         ids = np.zeros(panes.shape[1] + blocks.shape[1], dtype=np.int64)
         ids[places + panes.shape[1]] = taken
         panes[slot, ::-1], blocks[slot] = ids[: panes.shape[1]], ids[panes.shape[1] :]
+        sizes[slot] = pool[blocks[slot], 0]
         return slot
 
     def report(self, slots: Ints, alpha: float | None, window_alpha: float | None) -> Report:
         """Estimates for these streams and their windows; an alpha of None leaves out the bounds."""
-        pool, _, all_facts, blocks, panes = self._state
+        pool, _, all_facts, blocks, panes, _ = self._state
         p, facts = self.shape.features, all_facts[slots]
         windowed = self.shape.window > 0
         return Report(

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from covstream.stats.jit import Floats, kernel
+from covstream.stats.jit import Floats, inner, kernel
 from covstream.stats.lanes import LANES, load, multiply_add, spread, store
 
 BLOCK_ROWS = 256
@@ -21,27 +21,27 @@ Workspace = tuple[Floats, Floats, Floats]
 _u = np.uint64  # unsigned indices spare Numba its check for negative ones, so loops vectorise
 
 
-@kernel
+@inner
 def summary_size(p: int) -> int:
     """The length of a summary of p features."""
     return 1 + 2 * p + p * (p + 1) // 2
 
 
-@kernel
+@inner
 def copy_values(target: Floats, source: Floats) -> None:
     """`target[:] = source`, which Numba compiles and runs far more slowly."""
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@kernel
+@inner
 def _add_to_row(triangle: Floats, p: int, k: int, j: int, values: Any) -> None:
     """Add lanes to row k from column j on, leaving out what is not in the triangle."""
     at = k * p - (k * (k + 1) >> 1) + j
     store(triangle, at, k - j, p - j, load(triangle, at, k - j, p - j) + values)
 
 
-@kernel
+@inner
 def add_outer(triangle: Floats, vector: Floats, weight: float) -> None:
     """Add `weight` times the outer product of `vector` to a packed triangle."""
     p = len(vector)
@@ -51,7 +51,7 @@ def add_outer(triangle: Floats, vector: Floats, weight: float) -> None:
             _add_to_row(triangle, p, k, j, spread(vector[k] * weight) * values)
 
 
-@kernel
+@inner
 def mean_gap(a: Floats, b: Floats, gap: Floats) -> None:
     """Set `gap` to b's mean less a's."""
     p = len(gap)
@@ -61,7 +61,7 @@ def mean_gap(a: Floats, b: Floats, gap: Floats) -> None:
         store(gap, k, 0, p - k, anchors + offsets)
 
 
-@kernel
+@inner
 def _move_mean(target: Floats, base: Floats, gap: Floats, share: float) -> None:
     """Set target's mean to base's plus `share` of `gap`, and move the anchor up to it."""
     p = len(gap)
@@ -74,7 +74,7 @@ def _move_mean(target: Floats, base: Floats, gap: Floats, share: float) -> None:
         store(target, 1 + p + k, 0, p - k, (anchor - (mean - taken)) + (offset - taken))
 
 
-@kernel
+@inner
 def add_row(summary: Floats, row: Floats, gap: Floats) -> None:
     """Welford's update, on the row less the anchor. `gap` is scratch space of length p."""
     p = len(gap)
@@ -89,7 +89,7 @@ def add_row(summary: Floats, row: Floats, gap: Floats) -> None:
     add_outer(summary[1 + 2 * p :], gap, (n - 1) / n)
 
 
-@kernel
+@inner
 def _merge_means(a: Floats, b: Floats, gap: Floats) -> float:
     """Merge b's n and mean into a's. Returns the weight that `gap`'s outer product gets."""
     na, nb = a[0], b[0]
@@ -103,10 +103,13 @@ def _merge_means(a: Floats, b: Floats, gap: Floats) -> float:
     return float(na * nb / n)
 
 
-@kernel
+@inner
 def merge(a: Floats, b: Floats, gap: Floats) -> None:
     """CGL-merge summary b into a. `gap` is scratch space of length p."""
     if b[0] == 0:
+        return
+    if a[0] == 0:
+        copy_values(a, b)
         return
     weight = _merge_means(a, b, gap)
     first = 1 + 2 * len(gap)
@@ -116,7 +119,7 @@ def merge(a: Floats, b: Floats, gap: Floats) -> None:
     add_outer(triangle, gap, weight)
 
 
-@kernel
+@inner
 def _add_products(triangle: Floats, centred: Floats, count: int, p: int) -> None:
     """Add the outer products of the first `count` rows, four rows of the triangle at a time."""
     width = centred.shape[1]
@@ -143,7 +146,7 @@ def workspace(p: int) -> Workspace:
     return centred, np.zeros(1 + 2 * p), np.zeros(p)
 
 
-@kernel
+@inner
 def _centre(rows: Floats, start: int, count: int, centred: Floats, head: Floats) -> None:
     """Centre `count` rows on the first and then on their mean. `head` gets n and that mean."""
     p, width = rows.shape[1], centred.shape[1]
@@ -160,7 +163,7 @@ def _centre(rows: Floats, start: int, count: int, centred: Floats, head: Floats)
         store(head, 1 + p + k, 0, p - k, offset)
 
 
-@kernel
+@inner
 def add_rows(summary: Floats, rows: Floats, work: Workspace) -> None:
     """Add C-contiguous rows: one by Welford's update, more as centred blocks that are merged."""
     centred, head, gap = work
@@ -171,11 +174,15 @@ def add_rows(summary: Floats, rows: Floats, work: Workspace) -> None:
     for start in range(0, len(rows), BLOCK_ROWS):
         count = min(BLOCK_ROWS, len(rows) - start)
         _centre(rows, start, count, centred, head)
-        # The merge's correction is one more outer product, so it joins the block as a row.
-        weight = math.sqrt(_merge_means(summary, head, gap))
-        for k in range(p):
-            centred[_u(count), _u(k)] = gap[k] * weight
-        _add_products(summary[1 + 2 * p :], centred, count + 1, p)
+        if summary[0] == 0:
+            copy_values(summary[: len(head)], head)
+        else:
+            # The merge's correction is one more outer product, so it joins the block as a row.
+            weight = math.sqrt(_merge_means(summary, head, gap))
+            for k in range(p):
+                centred[_u(count), _u(k)] = gap[k] * weight
+            count += 1
+        _add_products(summary[1 + 2 * p :], centred, count, p)
 
 
 def unpack_triangle(triangle: Floats, p: int) -> Floats:
