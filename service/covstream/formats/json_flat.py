@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from covstream.formats.json_numbers import DECLINED, PADDING, Text, eight_bytes, read_number
-from covstream.stats.jit import Floats, Ints, kernel
+from covstream.formats.json_numbers import DECLINED, read_number
+from covstream.formats.scanning import PADDING, Text, eight_bytes
+from covstream.stats.jit import Floats, Ints, inner, kernel
 
 _u = np.uint64
 _MOST_FIELDS = 512
@@ -16,14 +17,14 @@ _OPEN, _CLOSE, _QUOTE, _COLON, _COMMA, _BACKSLASH = b'{}":,\\'
 _NULL, _TRUE, _FALSE = (int.from_bytes(word, "little") for word in (b"null", b"true", b"false"))
 
 
-@kernel
+@inner
 def _past_space(text: Text, at: int) -> int:
     while text[_u(at)] <= 32 and text[_u(at)] in (32, 10, 13, 9):
         at += 1
     return at
 
 
-@kernel
+@inner
 def _past_string(text: Text, at: int) -> int:
     """The position after a string of plain ASCII whose content starts at `at`."""
     while text[_u(at)] != _QUOTE:
@@ -33,7 +34,7 @@ def _past_string(text: Text, at: int) -> int:
     return at + 1
 
 
-@kernel
+@inner
 def _same(text: Text, a: int, b: int, length: int) -> bool:
     """Whether the text at `a` repeats at `b`. It reads no word past the first that differs."""
     while length > 8 and eight_bytes(text, a) == eight_bytes(text, b):
@@ -42,7 +43,7 @@ def _same(text: Text, a: int, b: int, length: int) -> bool:
     return bool(0 < length <= 8 and difference << _u(64 - 8 * length) == 0)
 
 
-@kernel
+@inner
 def _label(text: Text, at: int, opener: int, names: Text, starts: Ints) -> tuple[int, int]:
     """Read `,"name":`. Returns the feature (-1 for another field) and the position after it."""
     at = _past_space(text, at)
@@ -64,7 +65,7 @@ def _label(text: Text, at: int, opener: int, names: Text, starts: Ints) -> tuple
     return k, _past_space(text, _past_space(text, end) + 1)
 
 
-@kernel
+@inner
 def _other_value(text: Text, at: int, wanted: bool) -> tuple[float, int]:
     """Read a literal or, in a field that is not wanted, a string."""
     word = eight_bytes(text, at)

@@ -12,14 +12,11 @@ from llvmlite import ir
 from numba import types
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
-from covstream.stats.jit import kernel
+from covstream.formats.scanning import SPAN, Text, eight_bytes, non_digits
+from covstream.stats.jit import inner
 
-Text = NDArray[np.uint8]
 DECLINED = -1
-PADDING = b"\0" * 8
-"""What must follow a text, as it is read eight bytes at a time."""
 
 _u = np.uint64
 _LEAST, _MOST = -290, 280  # within these exponents every result is a normal number
@@ -39,18 +36,6 @@ _TENS = np.array([10**n for n in range(9)], dtype=np.uint64)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def eight_bytes(_: Any, text: Any, at: Any) -> Any:
-    """The little-endian word that starts at `text[at]`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(64).as_pointer())
-        return builder.load(address, align=1)
-
-    return types.uint64(text, types.int64), emit
-
-
-@intrinsic  # type: ignore[untyped-decorator]
 def _high_product(_: Any, a: Any, b: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wide = ir.IntType(128)
@@ -60,50 +45,50 @@ def _high_product(_: Any, a: Any, b: Any) -> Any:
     return types.uint64(types.uint64, types.uint64), emit
 
 
-@kernel
-def _digits(text: Text, at: int, value: np.uint64) -> tuple[np.uint64, int]:
-    """Append the digits at `at` to `value`, which wraps if there are too many."""
-    while True:
-        word = eight_bytes(text, at) ^ _u(0x3030303030303030)
-        others = ((word + _u(0x7676767676767676)) | word) & _u(0x8080808080808080)
-        count = int(trailing_zeros(others)) >> 3
-        if count == 0:
-            return value, at
-        word <<= _u(64 - 8 * count)
-        word = (word * _u(10) + (word >> _u(8))) & _u(0x00FF00FF00FF00FF)
-        word = (word * _u(100) + (word >> _u(16))) & _u(0x0000FFFF0000FFFF)
-        word = (word * _u(10_000) + (word >> _u(32))) & _u(0xFFFFFFFF)
-        value, at = value * _TENS[_u(count)] + word, at + count
-        if count < 8:
-            return value, at
+@inner
+def _eight_digits(word: np.uint64) -> np.uint64:
+    word = ((word & _u(0x0F0F0F0F0F0F0F0F)) * _u(10 << 8 | 1)) >> _u(8)
+    word = ((word & _u(0x00FF00FF00FF00FF)) * _u(100 << 16 | 1)) >> _u(16)
+    return ((word & _u(0x0000FFFF0000FFFF)) * _u(10_000 << 32 | 1)) >> _u(32)
 
 
-@kernel
+@inner
+def _append(value: np.uint64, text: Text, at: int, count: int) -> np.uint64:
+    """Append one or more digits to `value`, which wraps if there are too many."""
+    while count > 8:
+        value = value * _u(10**8) + _eight_digits(eight_bytes(text, at))
+        at, count = at + 8, count - 8
+    last = _eight_digits(eight_bytes(text, at) << _u(64 - 8 * count))
+    return _u(value * _TENS[_u(count)] + last)
+
+
+@inner
 def read_number(text: Text, at: int) -> tuple[float, int]:
     """The number at `at` and the position after it, which is DECLINED if it was not read."""
-    negative = text[_u(at)] == _MINUS
-    start = at + negative
-    digits, at = _digits(text, start, _u(0))
+    # Where the number ends depends on few steps, so the CPU can start on the next meanwhile.
+    first, negative = at, text[_u(at)] == _MINUS
+    stops = non_digits(text, first) ^ _u(negative)
+    start, at = first + negative, first + int(np.int64(trailing_zeros(stops)))
     count, exponent = at - start, 0
-    if count == 0 or (count > 1 and text[_u(start)] == _ZERO):
+    if (count == 0) | ((count > 1) & (text[_u(start)] == _ZERO)):
         return 0.0, DECLINED
+    digits = _append(_u(0), text, start, count)
     if text[_u(at)] == _POINT:
-        start = at + 1
-        if count == 1 and digits == 0:  # leading zeros take no room
-            count = 0
-            while text[_u(start - count)] == _ZERO:
-                count -= 1
-        digits, at = _digits(text, start, digits)
-        if at == start:
+        point, at = at, first + int(np.int64(trailing_zeros(stops & (stops - _u(1)))))
+        exponent = point + 1 - at
+        if exponent == 0 or at - first >= SPAN:
             return 0.0, DECLINED
-        count, exponent = count + at - start, start - at
+        digits, count = _append(digits, text, point + 1, -exponent), count - exponent
+        while count > _MOST_DIGITS and text[_u(start)] in (_ZERO, _POINT):
+            start, count = start + 1, count - (text[_u(start)] == _ZERO)  # these take no room
     if text[_u(at)] | 0x20 == _E:
         sign = text[_u(at + 1)]
         start = at + 1 + (sign in (_MINUS, _PLUS))
-        written, at = _digits(text, start, _u(0))
+        at = start + int(np.int64(trailing_zeros(non_digits(text, start))))
         if not 1 <= at - start <= 4:
             return 0.0, DECLINED
-        exponent += int(np.int64(written)) * (-1 if sign == _MINUS else 1)
+        written = int(np.int64(_append(_u(0), text, start, at - start)))
+        exponent += -written if sign == _MINUS else written
     if count > _MOST_DIGITS or not _LEAST <= exponent <= _MOST:
         return 0.0, DECLINED
     if digits == 0:

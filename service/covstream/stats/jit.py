@@ -22,17 +22,17 @@ _STAMP = zlib.crc32(b"".join(filter(re.compile(b"@kernel|@inner|@intrinsic").sea
 
 def kernel(function: _Function) -> _Function:
     """Compile with no fast-math: the two-part mean depends on strict IEEE arithmetic."""
-    return _compiled(function, counts_references=True)
+    return _compiled(function, is_inner=False)
 
 
 def inner(function: _Function) -> _Function:
-    """A kernel that neither makes nor returns an array, and so need not count references."""
-    return _compiled(function, counts_references=False)
+    """A kernel that neither makes nor returns an array. It is inlined and counts no references."""
+    return _compiled(function, is_inner=True)
 
 
-def _compiled(function: _Function, counts_references: bool) -> _Function:
+def _compiled(function: _Function, is_inner: bool) -> _Function:
     function.__qualname__ += f"_{_STAMP:08x}"
-    options = {"nogil": True, "error_model": "numpy", "_nrt": counts_references}
+    options = {"nogil": True, "error_model": "numpy", "_nrt": not is_inner, "forceinline": is_inner}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no cache folder is writable
