@@ -12,10 +12,10 @@ import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from covstream.formats.envelope import Corrupt, Kind, seal, unseal
+from covstream.formats.keys import Keys
 from covstream.formats.records import MAX_CHUNK_BYTES
 from covstream.stats.jit import Ints
 from covstream.stats.pieces import (
@@ -35,13 +35,12 @@ from covstream.stats.summary import summary_size
 _COUNTS = struct.Struct("<II")
 _LINE = np.dtype([("kind", "u1"), ("count", "<u4"), ("oldest", "<i8"), ("newest", "<i8")])
 _COLUMN_OF = {"kind": KIND, "count": COUNT, "oldest": OLDEST, "newest": NEWEST}
-_KEYS = msgspec.msgpack.Decoder(list[bytes])
 
 
 class Delta(NamedTuple):
     """Pieces, and the key of each one's stream."""
 
-    keys: list[bytes]
+    keys: Keys
     pieces: Pieces
 
 
@@ -66,7 +65,7 @@ def encode_delta(delta: Delta) -> Iterator[bytes]:
     lines = np.empty(len(table), _LINE)
     for name, column in _COLUMN_OF.items():
         lines[name] = table[:, column]
-    key_bytes = np.fromiter(map(len, keys), np.int64, len(keys)) + 3
+    key_bytes = keys.ends - keys.starts
     ends = np.cumsum(np.append(0, 8 * table[:, SIZE] + _LINE.itemsize + key_bytes))
     value_ends = np.cumsum(np.append(0, table[:, SIZE]))
     start = 0
@@ -78,7 +77,7 @@ def encode_delta(delta: Delta) -> Iterator[bytes]:
             _COUNTS.pack(end - start, len(part)),
             part.data,
             lines[start:end].tobytes(),
-            msgspec.msgpack.encode(keys[start:end]),
+            keys[start:end].pack(),
         )
         start = end
 
@@ -91,7 +90,6 @@ def decode_delta(record: bytes, p: int) -> Delta | Reset:
     count, value_count = _COUNTS.unpack_from(body)
     values = np.frombuffer(body, "<f8", value_count, _COUNTS.size).astype(np.float64)
     lines = np.frombuffer(body, _LINE, count, _COUNTS.size + values.nbytes)
-    keys = _KEYS.decode(body[_COUNTS.size + values.nbytes + lines.nbytes :])
     table = np.zeros((count, COLUMNS), dtype=np.int64)
     for name, column in _COLUMN_OF.items():
         table[:, column] = lines[name]
@@ -99,6 +97,10 @@ def decode_delta(record: bytes, p: int) -> Delta | Reset:
         [lines["kind"] == piece_kind for piece_kind in (ROWS, SUMMARY, SKIPPED)],
         [table[:, COUNT] * (p + 1), 2 + summary_size(p), p],
     )
-    if table[:, SIZE].sum() != value_count or not table[:, SIZE].all() or len(keys) != count:
+    if table[:, SIZE].sum() != value_count or not table[:, SIZE].all():
         raise Corrupt(f"it does not hold pieces of {p} features")
+    try:
+        keys = Keys.unpack(body[_COUNTS.size + values.nbytes + lines.nbytes :], count)
+    except ValueError as error:
+        raise Corrupt(str(error)) from None
     return Delta(keys, Pieces(table, values))

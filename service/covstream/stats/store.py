@@ -25,6 +25,7 @@ from covstream.stats.pool import give_back, grown
 from covstream.stats.summary import summary_size
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
+_LONGEST_STRIDE = 1 << 30  # bytes of address space
 
 
 class Saved(NamedTuple):
@@ -129,10 +130,11 @@ class Store:
     def reserve(self, summaries: int) -> None:
         """Make room for this many more summaries."""
         if self._state.free[0] < summaries:
-            # Growing copies the pool, so take long strides towards what the streams will need.
-            size, needed = len(self._state.pool), self.slot_count * most_summaries(self.shape)
-            more = max(summaries, size, min(needed - size, 3 * size))
-            pool, free = grown(self._state.pool, self._state.free, more)
+            # Growing copies the pool, so go straight for what the streams will need in the end.
+            pool, free = self._state[:2]
+            needed = self.slot_count * most_summaries(self.shape) - len(pool)
+            more = max(summaries, len(pool), min(needed, _LONGEST_STRIDE // pool[0].nbytes))
+            pool, free = grown(pool, free, more)
             self._state = self._state._replace(pool=pool, free=free)
 
     def save(self, slot: int) -> Saved:

@@ -1,18 +1,18 @@
 """The first step: input records in, deltas out. It has nothing to restore."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from covstream.formats.delta import Delta, encode_delta, route
+from covstream.formats.keys import KeyNumbers, Keys
 from covstream.formats.observations import Decoder
-from covstream.formats.records import Batch, Decoded, Outgoing, Rejection, SiteSummary
+from covstream.formats.records import Batch, Outgoing, Rejection, SiteSummary
 from covstream.settings import Settings
-from covstream.stats.jit import Ints
+from covstream.stats.jit import Floats, Ints
 from covstream.stats.pieces import (
     COUNT,
     KIND,
@@ -25,10 +25,25 @@ from covstream.stats.pieces import (
     cut,
     fewest_summary_rows,
 )
+from covstream.stats.store import lengthened
 from covstream.steps.output import Output
 
 _MOST_HELD_BYTES = 8 << 20
-_MEMORY_MS = 2000
+_MOST_KEY_BYTES = 8 << 20
+_MEMORY_MS = 3000
+# A busy stream's summaries may be longer, so its rows are counted. One that goes quiet starts from
+# 0, as it may have been reset. Nothing but the size of deltas depends on this.
+_STREAM = np.dtype([("partition", "i8"), ("rows", "i8"), ("busy_at", "i8")])
+
+
+class _Runs(NamedTuple):
+    """The arguments of `cut` that come from a batch."""
+
+    rows: Floats
+    streams: Ints
+    counts: Ints
+    event_times: Ints
+    timestamps: Ints
 
 
 def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -43,14 +58,10 @@ class Accumulator:
         self._topic = settings.delta_topic
         self._shape = shape
         self._partitions = delta_partitions
-        self._held: list[Decoded] = []
-        self._queued: dict[int, list[Delta]] = defaultdict(list)
-        self._held_bytes = self._queued_bytes = 0
-        # Row counts of busy streams, whose summaries may then be longer. A stream that goes quiet
-        # is forgotten, as it may have been reset. Nothing but the size of deltas depends on this.
-        self._lately: dict[bytes, int] = {}
-        self._before: dict[bytes, int] = {}
-        self._forget_at = 0
+        self._held: list[_Runs] = []
+        self._queued: dict[int, list[Pieces]] = defaultdict(list)
+        self._held_bytes = self._queued_bytes = self._now = 0
+        self._numbers, self._streams = KeyNumbers(), np.zeros(0, _STREAM)
         self.output = Output()
 
     @property
@@ -64,16 +75,16 @@ class Accumulator:
         Raises TryLater, with nothing changed, if the batch cannot be decoded just now.
         """
         decoded = self._decoder.decode(batch, now_ms)
-        if now_ms >= self._forget_at:
-            self._before = self._lately if now_ms < self._forget_at + _MEMORY_MS else {}
-            self._lately, self._forget_at = {}, now_ms + _MEMORY_MS
+        self._now = now_ms
         self.output.counts.update(
             rows=len(decoded.rows),
             tombstones=decoded.tombstones,
             input_bytes=decoded.value_bytes,
         )
         if decoded.keys:
-            self._held.append(decoded)
+            times = decoded.event_times, decoded.timestamps
+            streams = self._number(decoded.keys)
+            self._held.append(_Runs(decoded.rows, streams, decoded.counts, *times))
             self._held_bytes += decoded.rows.nbytes
         if decoded.summaries:
             self._queue_summaries(decoded.summaries)
@@ -86,64 +97,68 @@ class Accumulator:
         """Everything since the last call. It is then forgotten."""
         self._cut_rows()
         output, self.output = self.output, Output()
-        for partition, deltas in self._queued.items():
-            keys = list(itertools.chain.from_iterable(delta.keys for delta in deltas))
-            pieces = Pieces(*map(_joined, zip(*(delta.pieces for delta in deltas), strict=True)))
-            for record in encode_delta(Delta(keys, pieces)):
+        for partition, parts in self._queued.items():
+            pieces = Pieces(*map(_joined, zip(*parts, strict=True)))
+            for record in encode_delta(Delta(self._numbers.keys[pieces.table[:, STREAM]], pieces)):
                 output.add(Outgoing(self._topic, None, record, partition))
                 output.counts["delta_bytes"] += len(record)
         self._queued, self._queued_bytes = defaultdict(list), 0
+        if self._numbers.nbytes > _MOST_KEY_BYTES:
+            self._numbers, self._streams = KeyNumbers(), np.zeros(0, _STREAM)
         return output
+
+    def _number(self, keys: list[bytes]) -> Ints:
+        known = len(self._numbers)
+        numbers = self._numbers.of(Keys.of(keys))
+        if (count := len(self._numbers)) > known:
+            if count > len(self._streams):
+                self._streams = lengthened(self._streams, 2 * count)
+            new = self._numbers.keys[known:].tolist()
+            self._streams["partition"][known:count] = route(new, self._partitions)
+        return numbers
 
     def _cut_rows(self) -> None:
         held, self._held, self._held_bytes = self._held, [], 0
         if not held:
             return
-        rows, counts, event_times, timestamps = (
-            _joined([getattr(part, name) for part in held])
-            for name in ("rows", "counts", "event_times", "timestamps")
-        )
-        # Number the streams so that those of one partition, and so their pieces, are together.
-        first_run: dict[bytes, int] = {}
-        run_keys = itertools.chain.from_iterable(part.keys for part in held)
-        firsts = np.fromiter(map(first_run.setdefault, run_keys, itertools.count()), np.int64)
-        partitions = route(list(first_run), self._partitions)
-        order = np.argsort(partitions, kind="stable")
-        keys, partitions = np.fromiter(first_run, object)[order], partitions[order]
-        number = np.empty(len(firsts), dtype=np.int64)
-        number[np.fromiter(first_run.values(), np.int64)[order]] = np.arange(len(order))
-
-        run_streams = number[firsts]
-        earlier = self._recall(keys, np.bincount(run_streams, counts).astype(np.int64))
-        table, values = cut(
-            self._shape, rows, run_streams, counts, event_times, timestamps, earlier
-        )
+        runs = _Runs(*map(_joined, zip(*held, strict=True)))
+        # Rank the streams so that those of one partition, and so their pieces, are together.
+        rows = np.bincount(runs.streams, runs.counts).astype(np.int64)
+        streams = np.flatnonzero(rows)
+        streams = np.sort(self._streams["partition"][streams] << 32 | streams) & 0xFFFFFFFF
+        ranks = np.empty_like(rows)
+        ranks[streams] = np.arange(len(streams))
+        earlier = self._recall(streams, rows[streams])
+        table, values = cut(self._shape, *runs._replace(streams=ranks[runs.streams]), earlier)
+        table[:, STREAM] = streams[table[:, STREAM]]
         self.output.counts["skipped_rows"] += int(table[table[:, KIND] == SKIPPED, COUNT].sum())
-        streams = table[:, STREAM]
-        ends = np.searchsorted(partitions[streams], np.arange(self._partitions + 1))
-        value_ends = np.append(0, np.cumsum(table[:, SIZE]))[ends]
-        for partition in np.flatnonzero(np.diff(ends)).tolist():
-            lines = slice(*ends[partition : partition + 2])
-            pieces = Pieces(table[lines], values[slice(*value_ends[partition : partition + 2])])
-            self._queue(partition, Delta(keys[streams[lines]].tolist(), pieces))
+        self._queue(Pieces(table, values))
 
-    def _recall(self, keys: NDArray[np.object_], rows: Ints) -> Ints:
+    def _recall(self, streams: Ints, rows: Ints) -> Ints:
         """The rows that each stream has lately had, to which these are now added."""
         earlier = np.zeros_like(rows)
         busy = np.flatnonzero(rows >= fewest_summary_rows(self._shape.features))
-        own = keys[busy].tolist()
-        earlier[busy] = list(map(self._lately.get, own, map(self._before.get, own, [0] * len(own))))
-        self._lately.update(zip(own, (earlier + rows)[busy].tolist(), strict=True))
+        own, counts, busy_at = streams[busy], self._streams["rows"], self._streams["busy_at"]
+        earlier[busy] = counts[own] * (self._now - busy_at[own] < _MEMORY_MS)
+        counts[own], busy_at[own] = earlier[busy] + rows[busy], self._now
         return earlier
 
     def _queue_summaries(self, summaries: list[SiteSummary]) -> None:
-        partitions = route([summary.key for summary in summaries], self._partitions)
-        for partition in np.unique(partitions).tolist():
-            own = list(itertools.compress(summaries, partitions == partition))
-            table = [(0, SUMMARY, 1, 2 + len(s.packed), s.timestamp, s.timestamp) for s in own]
-            values = np.concatenate([np.append([s.event_time] * 2, s.packed) for s in own])
-            self._queue(partition, Delta([s.key for s in own], Pieces(np.array(table), values)))
+        streams = self._number([summary.key for summary in summaries])
+        order = np.argsort(self._streams["partition"][streams], kind="stable")
+        own = [summaries[i] for i in order.tolist()]
+        table = np.array([(0, SUMMARY, 1, 2 + len(s.packed), *[s.timestamp] * 2) for s in own])
+        table[:, STREAM] = streams[order]
+        values = np.concatenate([np.append([s.event_time] * 2, s.packed) for s in own])
+        self._queue(Pieces(table, values))
 
-    def _queue(self, partition: int, delta: Delta) -> None:
-        self._queued[partition].append(delta)
-        self._queued_bytes += delta.pieces.values.nbytes + delta.pieces.table.nbytes
+    def _queue(self, pieces: Pieces) -> None:
+        """Share out pieces that are in the order of their partitions."""
+        table, values = pieces
+        partitions = self._streams["partition"][table[:, STREAM]]
+        ends = np.searchsorted(partitions, np.arange(self._partitions + 1))
+        value_ends = np.append(0, np.cumsum(table[:, SIZE]))[ends].tolist()
+        for i in np.flatnonzero(np.diff(ends)).tolist():
+            own = Pieces(table[ends[i] : ends[i + 1]], values[value_ends[i] : value_ends[i + 1]])
+            self._queued[i].append(own)
+        self._queued_bytes += values.nbytes + table.nbytes

@@ -1,11 +1,14 @@
 """The second step: deltas in; snapshots and checkpoints out."""
 
+import heapq
 from collections.abc import Iterator
+from operator import itemgetter
 
 from covstream.formats.delta import decode_delta
 from covstream.formats.snapshot import SnapshotWriter, largest_snapshot
 from covstream.settings import Settings
 from covstream.stats.blocks import blocks_for
+from covstream.stats.jit import Ints
 from covstream.stats.pieces import Shape
 from covstream.steps.partition import Partition
 
@@ -47,12 +50,8 @@ class Merger:
         Yields the bytes of each small group. When `leaving`, every changed stream is due.
         """
         published_by = now if leaving else now - self._settings.snapshot_interval_ms
-        groups = []
-        for part in self.live():
-            slots, changed = part.unpublished(published_by)
-            starts = range(0, len(slots), self._group)
-            groups += [(changed[at], at, part, slots[at : at + self._group]) for at in starts]
-        for _, _, part, slots in sorted(groups, key=lambda group: group[:2]):
+        queues = [self._groups(part, published_by) for part in self.live()]
+        for _, part, slots in heapq.merge(*queues, key=itemgetter(0)):
             yield part.publish(slots, self._writer, now)
 
     def checkpoint(self, now: int, budget: int) -> None:
@@ -68,3 +67,11 @@ class Merger:
                 # After an outage, give the input that piled up time to arrive.
                 if now - part.owned_since >= min(ttl, 60_000):
                     part.expire(now - ttl, _EXPIRIES_AT_ONCE)
+
+    def _groups(
+        self, part: Partition, published_by: int
+    ) -> Iterator[tuple[tuple[int, int], Partition, Ints]]:
+        """A partition's due streams, a few at a time, each group after its place in the queue."""
+        slots, changed = part.unpublished(published_by)
+        for at in range(0, len(slots), self._group):
+            yield (changed[at], at), part, slots[at : at + self._group]

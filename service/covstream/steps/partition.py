@@ -23,30 +23,14 @@ from covstream.formats.snapshot import SnapshotWriter
 from covstream.settings import PREFIX, Settings
 from covstream.stats.fold import NEVER
 from covstream.stats.jit import Ints
-from covstream.stats.pieces import COUNT, KIND, NEWEST, OLDEST, SIZE, Shape
+from covstream.stats.pieces import KIND, SIZE, Shape
 from covstream.stats.store import Store, lengthened
+from covstream.steps.book import ENTRY, NEW_ENTRY, note_pieces, unpublished
 from covstream.steps.output import Output
 from covstream.steps.refusals import as_input
+from covstream.steps.slots import NONE, Slots
 
 _LEAST_REPLAY_BYTES = 4 << 20
-_BOOK = np.dtype(
-    [
-        ("open", "?"),
-        ("next_offset", "i8"),  # the stream's checkpoint covers the deltas before this
-        ("chunks", "i8"),  # how many records that checkpoint takes
-        ("unsaved", "?"),
-        ("last_seen", "i8"),
-        ("unpublished", "?"),
-        ("changed_at", "i8"),
-        ("published_at", "i8"),
-        ("oldest", "i8"),  # the timestamps and the number of the rows that await a snapshot
-        ("newest", "i8"),
-        ("waiting", "i8"),
-        ("flagged_pane", "i8"),
-    ],
-    align=True,
-)
-_NEW_ENTRY = (True, 0, 0, False, 0, False, 0, NEVER, -NEVER, NEVER, 0, NEVER)
 
 
 class Partition:
@@ -71,11 +55,10 @@ class Partition:
         self.output = Output()
         self.store = Store(shape)
         self._settings = settings
-        self._slots: dict[bytes, int] = {}
-        self._keys: dict[int, bytes] = {}
-        self._book = np.zeros(0, _BOOK)
+        self._slots = Slots()
+        self._book = np.zeros(0, ENTRY)
         self._decided_more = False
-        self._replay_bytes = 0
+        self._replay_bytes = self._unsaved_bytes = 0
         self._round: deque[bytes] = deque()
         self._round_start: tuple[int, int] | None = None  # its offset and time
 
@@ -111,40 +94,26 @@ class Partition:
 
         keys, (table, values) = delta
         self._replay_bytes += values.nbytes + table.nbytes // 2
-        slots = self._slots_of(keys)
-        if undecided and (slots < 0).any():
-            strangers = dict.fromkeys(keys[i] for i in np.flatnonzero(slots < 0).tolist())
+        slots = self._slots.of(keys)
+        if undecided and len(strangers := np.flatnonzero(slots == NONE)):
             empty = encode_checkpoint(Checkpoint(offset, sent, self.store.blank()))
-            for key in list(strangers)[: max(room, 0)]:
+            for key in list(dict.fromkeys(keys[strangers].tolist()))[: max(room, 0)]:
                 self._enter(key, slot := self.store.open())
                 self._write_chunks(slot, empty)
-            slots = self._slots_of(keys)
-            self._refuse(delta, np.flatnonzero(slots < 0), offset)
-        known = slots >= 0
-        known[known] = self._book["next_offset"][slots[known]] <= offset
-        self.store.add(np.where(known, slots, -1), delta.pieces)
-
-        book, slots, table = self._book, slots[known], table[known]
-        book["changed_at"][slots[~book["unpublished"][slots]]] = now
-        book["unpublished"][slots] = book["unsaved"][slots] = True
-        book["last_seen"][slots] = sent
-        if offset >= self.unseen_from:
-            np.minimum.at(book["oldest"], slots, table[:, OLDEST])
-            np.maximum.at(book["newest"], slots, table[:, NEWEST])
-            np.add.at(book["waiting"], slots, table[:, COUNT])
+            slots = self._slots.of(keys)
+            self._refuse(delta, np.flatnonzero(slots == NONE), offset)
+        note_pieces(self._book, slots, table, offset, sent, now, offset >= self.unseen_from)
+        self.store.add(slots, delta.pieces)
 
     def unpublished(self, published_by: int) -> tuple[Ints, Ints]:
         """The changed streams last published by that time, stalest first, and when they changed."""
-        book = self._book
-        slots = np.flatnonzero(book["unpublished"] & (book["published_at"] <= published_by))
-        slots = slots[np.argsort(book["changed_at"][slots], kind="stable")]
-        return slots, book["changed_at"][slots]
+        return unpublished(self._book, published_by)
 
     def publish(self, slots: Ints, writer: SnapshotWriter, now: int) -> int:
         """Add these streams' snapshots to the output, and return their size."""
         book, report, size = self._book, writer.report(self.store, slots), 0
         for i, slot in enumerate(slots.tolist()):
-            key = self._keys[slot]
+            key = self._slots.key(slot)
             snapshot = writer.write(key, report, i)
             self.output.add(Outgoing(self._settings.output_topic, key, snapshot))
             size += len(snapshot)
@@ -166,7 +135,7 @@ class Partition:
         book = self._book
         idle = book["open"] & ~book["unpublished"] & (book["last_seen"] < seen_before)
         for slot in np.flatnonzero(idle)[:most].tolist():
-            self._remove(self._keys[slot])
+            self._remove(self._slots.key(slot))
 
     def checkpoint(self, now: int, budget: int, leaving: bool = False) -> int:
         """Add about `budget` bytes of checkpoints to the output, if due. Returns how many it added.
@@ -174,11 +143,11 @@ class Partition:
         A round saves every stream that was unsaved at its start, over as many calls as it takes.
         """
         if self._round_start is None:
-            unsaved = np.flatnonzero(self._book["unsaved"])
-            if not self._round_is_due(unsaved, now, leaving):
+            if not self._round_is_due(now, leaving):
                 return 0
-            self._round = deque(self._keys[slot] for slot in unsaved.tolist())
-            self._round_start, self._replay_bytes = (self.position, now), 0
+            self._round = deque(map(self._slots.key, self._unsaved().tolist()))
+            self._round_start = self.position, now
+            self._replay_bytes = self._unsaved_bytes = 0
         size = 0
         while self._round and size < budget:
             if (slot := self._slots.get(self._round.popleft())) is not None:
@@ -202,25 +171,27 @@ class Partition:
         output.extend(self.output)
         self.output = output
 
-    def _round_is_due(self, unsaved: Ints, now: int, leaving: bool) -> bool:
+    def _round_is_due(self, now: int, leaving: bool) -> bool:
         if self.unsaved_since is None:
             return False
         if now - self.unsaved_since >= self._settings.checkpoint_interval_ms:
             return True
+        # The unsaved state is slow to measure, and seldom shrinks.
+        if not leaving and self._replay_bytes < max(_LEAST_REPLAY_BYTES, 4 * self._unsaved_bytes):
+            return False
+        self._unsaved_bytes = self.store.saved_bytes(self._unsaved())
         if leaving:  # the next owner reads the new checkpoints as well as the old
-            return self.store.saved_bytes(unsaved) <= max(self._replay_bytes, _LEAST_REPLAY_BYTES)
-        return (
-            self._replay_bytes >= _LEAST_REPLAY_BYTES
-            and self._replay_bytes >= 4 * self.store.saved_bytes(unsaved)
-        )
+            return self._unsaved_bytes <= max(self._replay_bytes, _LEAST_REPLAY_BYTES)
+        return self._replay_bytes >= 4 * self._unsaved_bytes
 
-    def _slots_of(self, keys: list[bytes]) -> Ints:
-        return np.fromiter(map(self._slots.get, keys, [-1] * len(keys)), np.int64, len(keys))
+    def _unsaved(self) -> Ints:
+        return np.flatnonzero(self._book["unsaved"])
 
     def _enter(self, key: bytes, slot: int) -> np.void:
         if len(self._book) < self.store.slot_count:
             self._book = lengthened(self._book, self.store.slot_count)
-        self._slots[key], self._keys[slot], self._book[slot] = slot, key, _NEW_ENTRY
+        self._slots.add(key, slot)
+        self._book[slot] = NEW_ENTRY
         entry: np.void = self._book[slot]
         return entry
 
@@ -232,7 +203,7 @@ class Partition:
         return sum(map(len, chunks))
 
     def _write_chunks(self, slot: int, chunks: list[bytes]) -> None:
-        key, counts = self._keys[slot], self._book["chunks"]
+        key, counts = self._slots.key(slot), self._book["chunks"]
         for i in range(max(len(chunks), counts[slot])):
             self._write(chunk_key(key, i), chunks[i] if i < len(chunks) else None)
         counts[slot] = len(chunks)
@@ -251,21 +222,21 @@ class Partition:
         self.output.add(Outgoing(self._settings.output_topic, key, None))
         self._decided_more = True
         self.damaged.pop(key, None)
-        if (slot := self._slots.pop(key, None)) is not None:
+        if (slot := self._slots.get(key)) is not None:
             self._write_chunks(slot, [])
             self.store.close(slot)
-            self._book[slot] = np.zeros((), _BOOK)
-            del self._keys[slot]
+            self._book[slot] = np.zeros((), ENTRY)
+            self._slots.remove(slot)
 
     def _refuse(self, delta: Delta, refused: Ints, offset: int) -> None:
         settings, (table, values) = self._settings, delta.pieces
         detail = f"this worker holds {PREFIX}MAX_STREAMS={settings.max_streams} streams"
         where = Reason.TOO_MANY_STREAMS.value, detail, settings.delta_topic, self.number, offset
         ends = np.cumsum(table[:, SIZE])
-        for i in refused.tolist():
+        for i, key in zip(refused.tolist(), delta.keys[refused].tolist(), strict=True):
             self._decided_more = True
             own = values[ends[i] - table[i, SIZE] : ends[i]]
             for time, kind, value in as_input(table[i, KIND], own, self.store.shape.features):
                 headers = [(CONTENT_TYPE, kind.encode())]
-                letter = DeadLetter(*where, time, delta.keys[i], value, headers)
+                letter = DeadLetter(*where, time, key, value, headers)
                 self.output.add_dead_letter(settings.dead_letter_topic, letter)
