@@ -12,7 +12,7 @@ from covstream.settings import load_settings
 from covstream.stats.blocks import blocks_for
 from covstream.stats.pieces import STREAM, Shape, cut
 from covstream.stats.store import Store
-from covstream.stats.summary import add_rows, summary_size, unpack, workspace
+from covstream.stats.summary import add_rows, summary_size, unpack, unpack_triangle, workspace
 from covstream.steps.offline import Pipeline, warm_up
 from tests.benchmarks.backlog import P, stream_keys
 from tests.benchmarks.bench import PEERS, peer_python, printed_number
@@ -48,7 +48,7 @@ def interleaved(rows, commits, keys=1000):
         pieces = cut(store.shape, rows, streams, ones, ones, ones, earlier)
         store.add(slots[pieces.table[:, STREAM]], pieces)
         marks.append(time.perf_counter())
-    covariance = store.report(slots[:1], None, None).overall.matrices[0, 0]
+    covariance = unpack_triangle(store.report(slots[:1], None, None).overall.triangles[0, 0], P)
     assert np.allclose(covariance, np.cov(np.tile(rows[::keys].T, commits)))
     return np.diff(marks)
 

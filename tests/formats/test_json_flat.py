@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 from covstream.formats.json_flat import FlatObjects
+from covstream.formats.strings import Strings
 
 
 def read(names, values):
-    return FlatObjects(names).read(values, np.array([len(value) for value in values]))
+    return FlatObjects(names).read(Strings.of(values))
 
 
 def read_numbers(texts):

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from covstream.formats.envelope import Corrupt, Kind, seal, unseal
-from covstream.formats.keys import Keys
 from covstream.formats.records import MAX_CHUNK_BYTES
+from covstream.formats.strings import Strings
 from covstream.stats.jit import Ints
 from covstream.stats.pieces import (
     COLUMNS,
@@ -40,7 +40,7 @@ _COLUMN_OF = {"kind": KIND, "count": COUNT, "oldest": OLDEST, "newest": NEWEST}
 class Delta(NamedTuple):
     """Pieces, and the key of each one's stream."""
 
-    keys: Keys
+    keys: Strings
     pieces: Pieces
 
 
@@ -100,7 +100,7 @@ def decode_delta(record: bytes, p: int) -> Delta | Reset:
     if table[:, SIZE].sum() != value_count or not table[:, SIZE].all():
         raise Corrupt(f"it does not hold pieces of {p} features")
     try:
-        keys = Keys.unpack(body[_COUNTS.size + values.nbytes + lines.nbytes :], count)
+        keys = Strings.unpack(bytearray(body[_COUNTS.size + values.nbytes + lines.nbytes :]), count)
     except ValueError as error:
         raise Corrupt(str(error)) from None
     return Delta(keys, Pieces(table, values))

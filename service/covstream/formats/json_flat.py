@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from covstream.formats.json_numbers import DECLINED, read_number
-from covstream.formats.scanning import PADDING, Text, eight_bytes
+from covstream.formats.scanning import Text, eight_bytes
+from covstream.formats.strings import Strings
 from covstream.stats.jit import Floats, Ints, inner, kernel
 
 _u = np.uint64
@@ -81,14 +82,16 @@ def _other_value(text: Text, at: int, wanted: bool) -> tuple[float, int]:
 
 
 @kernel
-def _scan(text: Text, sizes: Ints, names: Text, starts: Ints, rows: Floats, taken: Ints) -> int:
-    """Values are `sizes` long, with a zero byte after each. Returns how many rows it filled."""
+def _scan(
+    text: Text, sizes: Ints, ends: Ints, names: Text, starts: Ints, rows: Floats, taken: Ints
+) -> int:
+    """Returns how many rows it filled. A value that is read past its end is not taken."""
     p = rows.shape[1]
     # The n-th label is nearly always as it was last time: its place, its length and its feature.
     labels, seen_in = np.zeros((_MOST_FIELDS, 3), np.int64), np.full(p, -1)
-    count, end = 0, -1
+    count = 0
     for record in range(len(sizes)):
-        at, end, found = end + 1, end + 1 + sizes[record], 0
+        at, end, found = ends[record] - sizes[record], ends[record], 0
         for field in range(_MOST_FIELDS):
             if _same(text, labels[field, 0], at, labels[field, 1]):
                 k, start = labels[field, 2], at + labels[field, 1]
@@ -123,9 +126,9 @@ class FlatObjects:
         self._names = np.frombuffer(b"".join(names), np.uint8)
         self._starts = np.cumsum([0, *map(len, names)])
 
-    def read(self, values: Sequence[bytes], sizes: Ints) -> tuple[Ints, Floats]:
-        """The positions of the values that it takes, and their rows. `sizes` are their lengths."""
-        text = np.frombuffer(b"\0".join([*values, PADDING]), np.uint8)
+    def read(self, values: Strings) -> tuple[Ints, Floats]:
+        """The positions of the values that it takes, and their rows."""
+        text, sizes = values.text, values.sizes()
         rows, taken = np.empty((len(values), len(self._starts) - 1)), np.empty_like(sizes)
-        count = _scan(text, sizes, self._names, self._starts, rows, taken)
+        count = _scan(text, sizes, values.ends, self._names, self._starts, rows, taken)
         return taken[:count], rows[:count]

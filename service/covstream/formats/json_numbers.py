@@ -13,7 +13,7 @@ from numba import types
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from numba.extending import intrinsic
 
-from covstream.formats.scanning import SPAN, Text, eight_bytes, non_digits
+from covstream.formats.scanning import SPAN, Text, eight_bytes, outside
 from covstream.stats.jit import inner
 
 DECLINED = -1
@@ -67,7 +67,7 @@ def read_number(text: Text, at: int) -> tuple[float, int]:
     """The number at `at` and the position after it, which is DECLINED if it was not read."""
     # Where the number ends depends on few steps, so the CPU can start on the next meanwhile.
     first, negative = at, text[_u(at)] == _MINUS
-    stops = non_digits(text, first) ^ _u(negative)
+    stops = outside(text, first, _ZERO, 10) ^ _u(negative)
     start, at = first + negative, first + int(np.int64(trailing_zeros(stops)))
     count, exponent = at - start, 0
     if (count == 0) | ((count > 1) & (text[_u(start)] == _ZERO)):
@@ -84,7 +84,7 @@ def read_number(text: Text, at: int) -> tuple[float, int]:
     if text[_u(at)] | 0x20 == _E:
         sign = text[_u(at + 1)]
         start = at + 1 + (sign in (_MINUS, _PLUS))
-        at = start + int(np.int64(trailing_zeros(non_digits(text, start))))
+        at = start + int(np.int64(trailing_zeros(outside(text, start, _ZERO, 10))))
         if not 1 <= at - start <= 4:
             return 0.0, DECLINED
         written = int(np.int64(_append(_u(0), text, start, at - start)))

@@ -34,8 +34,7 @@ class PlainRows(NamedTuple):
     event_times: list[int] | None = None
 
 
-Reader = Callable[[Sequence[bytes], Ints], PlainRows]
-"""Takes values, and their lengths."""
+Reader = Callable[[Sequence[bytes]], PlainRows]
 
 
 class _Shape(NamedTuple):
@@ -47,20 +46,14 @@ class _Shape(NamedTuple):
     time: Callable[[Any], Any] | None = None
 
 
-def flat_reader(layout: Layout) -> Reader | None:
+def flat_reader(layout: Layout) -> FlatObjects | None:
     """The fastest reader, for flat objects; None where the layout needs more than it can do."""
     if layout.key_field or layout.time_field or any(len(path) > 1 for path in layout.paths):
         return None
     try:
-        flat = FlatObjects([name for (name,) in layout.paths])
+        return FlatObjects([name for (name,) in layout.paths])
     except ValueError:
         return None
-
-    def read(values: Sequence[bytes], sizes: Ints) -> PlainRows:
-        taken, rows = flat.read(values, sizes)
-        return PlainRows(taken, np.ones_like(taken), rows)
-
-    return read
 
 
 def readers(layout: Layout) -> list[Reader]:
@@ -120,7 +113,7 @@ def _struct(fields: list[tuple[Path, Any]]) -> tuple[Any, list[str]]:
 def _reader(shape: _Shape, p: int, batched: bool) -> Reader:
     decode = msgspec.json.Decoder(GenericAlias(list, shape.kind) if batched else shape.kind).decode
 
-    def read(values: Sequence[bytes], sizes: Ints) -> PlainRows:
+    def read(values: Sequence[bytes]) -> PlainRows:
         items, failed = attempt_each(decode, values)
         taken = np.delete(np.arange(len(values)), failed)
         counts = np.ones(len(taken), np.int64)

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from covstream.formats.framing import Documents
-from covstream.formats.json_rows import Reader, flat_reader, readers
+from covstream.formats.json_rows import PlainRows, flat_reader, readers
 from covstream.formats.json_values import MAX_DEPTH, Layout, Row, Unusable, too_deep
 from covstream.formats.records import (
     CONTENT_TYPE,
@@ -24,6 +24,7 @@ from covstream.formats.records import (
     SiteSummary,
 )
 from covstream.formats.runs import Ints, Runs, in_record_order, pick
+from covstream.formats.strings import Strings
 from covstream.formats.summaries import parse_summary
 from covstream.formats.times import EARLIEST_MS, LATEST_MS, iso_time
 from covstream.formats.unmatched import UnmatchedFeatures
@@ -42,8 +43,11 @@ class _Records:
 
     def __init__(self, batch: Batch, now_ms: int, kind: int) -> None:
         self.headers = batch.headers
-        self.keys, self.key_sizes = _sized(batch.keys)
-        self.values, self.sizes = _sized(batch.values)
+        self.keys, self.key_sizes = _present(batch.keys, Strings.of(batch.keys).sizes())
+        # Packed values are long, and would only be copied once more.
+        self.text = Strings.of(batch.values) if kind == _JSON else None
+        sizes = _lengths(batch.values) if self.text is None else self.text.sizes()
+        self.values, self.sizes = _present(batch.values, sizes)
         self.timestamps = np.where(batch.timestamps < 0, now_ms, batch.timestamps)
         self.event_times = self.timestamps.copy()
         self.kinds = np.full(len(self.values), kind, np.int8)
@@ -82,17 +86,28 @@ class _Records:
         return (sizes > 0) & (sizes <= MAX_KEY_BYTES)
 
 
-def _sized(items: list[bytes | None]) -> tuple[list[bytes], Ints]:
-    """The items with None made empty, and their lengths."""
-    present = cast(list[bytes], items)
-    try:
-        return present, np.fromiter(map(len, present), np.int64, len(items))
-    except TypeError:
-        return _sized([item or b"" for item in items])
+def _lengths(items: list[bytes | None]) -> Ints:
+    return np.array([len(item) if item else 0 for item in items], np.int64)
+
+
+def _present(items: list[bytes | None], sizes: Ints) -> tuple[list[bytes], Ints]:
+    """The items with None made empty, and their sizes."""
+    return cast(list[bytes], items) if sizes.all() else [item or b"" for item in items], sizes
 
 
 def _where(mask: Any) -> list[int]:
     return np.flatnonzero(mask).tolist()
+
+
+def _take(records: _Records, waiting: Any, offered: Ints, read: PlainRows) -> Runs:
+    """The runs that a reader found in the offered records, which then wait no more."""
+    positions, keys = offered[read.taken], read.keys
+    waiting[positions], records.kinds[positions] = False, _DONE
+    if keys is None:
+        records.keyed(positions)
+        keys = pick(records.keys, positions)
+    times = records.event_times[positions] if read.event_times is None else read.event_times
+    return Runs(positions, keys, read.counts, np.asarray(times, np.int64), read.rows)
 
 
 class Decoder:
@@ -142,30 +157,20 @@ class Decoder:
         waiting = records.kinds == _JSON
         total = waiting.sum()
         if self._flat_reader and total:
-            yield self._offer(self._flat_reader, records, waiting)
+            offered = np.flatnonzero(waiting)
+            text = records.text or Strings.of(records.values)
+            taken, rows = self._flat_reader.read(text[offered])
+            yield _take(records, waiting, offered, PlainRows(taken, np.ones_like(taken), rows))
         for i in _where(waiting & (records.sizes > 2 * MAX_DEPTH)):
             waiting[i] = not too_deep(records.values[i])
         for read in list(self._readers):
             if not waiting.any():
                 return
-            runs = self._offer(read, records, waiting)
+            offered = np.flatnonzero(waiting)
+            runs = _take(records, waiting, offered, read(pick(records.values, offered)))
             if 2 * len(runs.positions) > total:  # the usual shape gets the first try next time
                 self._readers.sort(key=lambda other: other is not read)
             yield runs
-
-    def _offer(self, read: Reader, records: _Records, waiting: Any) -> Runs:
-        """What a reader takes of the waiting records, which then wait no more."""
-        offered = np.flatnonzero(waiting)
-        taken, counts, rows, keys, times = read(
-            pick(records.values, offered), records.sizes[offered]
-        )
-        positions = offered[taken]
-        waiting[positions], records.kinds[positions] = False, _DONE
-        if keys is None:
-            records.keyed(positions)
-            keys = pick(records.keys, positions)
-        event_times = records.event_times[positions] if times is None else times
-        return Runs(positions, keys, counts, np.asarray(event_times, np.int64), rows)
 
     def _careful(self, records: _Records) -> Runs:
         """The other JSON records, one by one."""

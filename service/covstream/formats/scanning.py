@@ -1,4 +1,4 @@
-"""Looks at many bytes of a text at once, inside a kernel."""
+"""Handles many bytes of a text at once, inside a kernel."""
 
 from typing import Any
 
@@ -7,6 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from covstream.stats.lanes import repeated
 
 Text = NDArray[np.uint8]
 SPAN = 32
@@ -33,12 +35,25 @@ def eight_bytes(_: Any, text: Any, at: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def non_digits(_: Any, text: Any, at: Any) -> Any:
-    """Bit i is set unless `text[at + i]` is a digit; from bit SPAN on, all are set."""
+def outside(_: Any, text: Any, at: Any, least: Any, count: Any) -> Any:
+    """Bit i is set unless `0 <= text[at + i] - least < count`; from bit SPAN on, all are set."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        span = builder.load(_address(context, builder, text, *args, of=_BYTES), align=1)
-        digits = builder.icmp_unsigned("<", builder.sub(span, _BYTES(ord("0"))), _BYTES(10))
-        return builder.not_(builder.zext(builder.bitcast(digits, ir.IntType(SPAN)), _WORD))
+        span = builder.load(_address(context, builder, text, *args[:2], of=_BYTES), align=1)
+        low, many = (repeated(builder, value, SPAN) for value in args[2:])
+        inside = builder.icmp_unsigned("<", builder.sub(span, low), many)
+        return builder.not_(builder.zext(builder.bitcast(inside, ir.IntType(SPAN)), _WORD))
 
-    return types.uint64(text, types.int64), emit
+    return types.uint64(text, types.int64, types.uint8, types.uint8), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def copy_span(_: Any, target: Any, to: Any, text: Any, at: Any) -> Any:
+    """Copy SPAN bytes from `text[at]` on to `target[to]` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        span = builder.load(_address(context, builder, text, *args[2:], of=_BYTES), align=1)
+        builder.store(span, _address(context, builder, target, *args[:2], of=_BYTES), align=1)
+        return context.get_dummy_value()
+
+    return types.none(target, types.int64, text, types.int64), emit

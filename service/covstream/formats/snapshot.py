@@ -1,22 +1,15 @@
 """Snapshots: a stream's estimates as strict JSON."""
 
-import math
 from typing import Any
 
 import numpy as np
 import orjson
 
 from covstream.formats.calibration_table import load_table
+from covstream.formats.json_matrices import symmetric_json
 from covstream.formats.records import stream_name
 from covstream.settings import Settings
-from covstream.stats.estimates import (
-    CORRELATION,
-    COVARIANCE,
-    LOWER,
-    UPPER,
-    Estimates,
-    set_bounds,
-)
+from covstream.stats.estimates import LOWER, Estimates, set_bounds
 from covstream.stats.jit import Ints
 from covstream.stats.store import Report, Store
 
@@ -51,53 +44,73 @@ class SnapshotWriter:
         """What `write` needs to know of these streams."""
         return store.report(slots, self._blocks_alpha, self._window_alpha)
 
-    def write(self, key: bytes, report: Report, i: int) -> bytes:
-        """The snapshot of the report's i-th stream."""
-        overall = self._statistics(report.overall, i)
-        if self._calibration and (found := self._calibration.radius(overall["n"])):
-            matrices = report.overall.matrices[i]
-            set_bounds(matrices, found[0][self._upper])
-            overall["bounds"] = self._bounds(matrices, "calibrated", found[1])
-        snapshot = {
-            "schema": SCHEMA,
-            "stream": stream_name(key),
-            "features": self._features_json,
-            "n": overall["n"],
-            "skipped": report.skipped[i],
-            "missing": dict(zip(self._features, report.missing[i], strict=True))
-            if report.skipped[i]
-            else self._none_missing,
-            "event_time": report.event_time[i],
-            **overall,
-            "window": None,
-        }
-        if report.recent and (window := report.windows[i]):
-            snapshot["window"] = {
-                "start": window.start,
-                "end": window.end,
-                "full": window.full,
-                "late": window.late,
-                **self._statistics(report.recent, i),
-                "drift_p_value": window.drift_p_value,
+    def write(self, keys: list[bytes], report: Report) -> list[bytes]:
+        """The snapshots of the report's streams."""
+        overall = self._statistics(report.overall, self._calibrate(report.overall))
+        recent = self._statistics(report.recent, {}) if report.recent else []
+        snapshots = []
+        for i, key in enumerate(keys):
+            snapshot = {
+                "schema": SCHEMA,
+                "stream": stream_name(key),
+                "features": self._features_json,
+                "n": overall[i]["n"],
+                "skipped": report.skipped[i],
+                "missing": dict(zip(self._features, report.missing[i].tolist(), strict=True))
+                if report.skipped[i]
+                else self._none_missing,
+                "event_time": report.event_time[i],
+                **overall[i],
+                "window": None,
             }
-        return orjson.dumps(snapshot, option=orjson.OPT_SERIALIZE_NUMPY)  # NaN becomes null
+            if recent and (window := report.windows[i]):
+                snapshot["window"] = {
+                    "start": window.start,
+                    "end": window.end,
+                    "full": window.full,
+                    "late": window.late,
+                    **recent[i],
+                    "drift_p_value": window.drift_p_value,
+                }
+            snapshots.append(orjson.dumps(snapshot))  # NaN becomes null
+        return snapshots
 
-    def _statistics(self, estimates: Estimates, i: int) -> dict[str, Any]:
-        n, matrices = int(min(estimates.n[i], 2**62)), estimates.matrices[i]
-        bounded = not math.isnan(matrices[LOWER, 0, 0])
-        return {
-            "n": n,
-            "mean": estimates.mean[i] if n else None,
-            "covariance": matrices[COVARIANCE] if n > 1 else None,
-            "correlation": matrices[CORRELATION] if n > 1 else None,
-            "bounds": self._bounds(matrices, "blocks", "asymptotic") if bounded else None,
-        }
+    def _calibrate(self, estimates: Estimates) -> dict[int, str]:
+        """Set the bounds that the calibration table has, and return each one's guarantee."""
+        guarantees = {}
+        for i, n in enumerate(_counts(estimates) if self._calibration else ()):
+            if self._calibration and (found := self._calibration.radius(n)):
+                set_bounds(estimates.triangles[i], found[0][self._upper], len(self._features))
+                guarantees[i] = found[1]
+        return guarantees
 
-    def _bounds(self, matrices: Any, method: str, guarantee: str) -> dict[str, Any]:
-        return {
-            "alpha": self._alpha,
-            "method": method,
-            "guarantee": guarantee,
-            "lower": matrices[LOWER],
-            "upper": matrices[UPPER],
-        }
+    def _statistics(self, estimates: Estimates, calibrated: dict[int, str]) -> list[dict[str, Any]]:
+        bounded = ~np.isnan(estimates.triangles[:, LOWER, 0])
+        bounded[list(calibrated)] = True
+        moments = symmetric_json(estimates.triangles[:, :LOWER])
+        limits = iter(symmetric_json(estimates.triangles[bounded, LOWER:]))
+        means = estimates.mean.tolist()
+        statistics: list[dict[str, Any]] = [
+            {
+                "n": n,
+                "mean": means[i] if n else None,
+                "covariance": moments[2 * i] if n > 1 else None,
+                "correlation": moments[2 * i + 1] if n > 1 else None,
+                "bounds": None,
+            }
+            for i, n in enumerate(_counts(estimates))
+        ]
+        for i in np.flatnonzero(bounded).tolist():
+            statistics[i]["bounds"] = {
+                "alpha": self._alpha,
+                "method": "calibrated" if i in calibrated else "blocks",
+                "guarantee": calibrated.get(i, "asymptotic"),
+                "lower": next(limits),
+                "upper": next(limits),
+            }
+        return statistics
+
+
+def _counts(estimates: Estimates) -> list[int]:
+    counts: list[int] = np.minimum(estimates.n, 2**62).astype(np.int64).tolist()
+    return counts

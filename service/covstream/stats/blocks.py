@@ -11,7 +11,7 @@ import numpy as np
 
 from covstream.stats.jit import Floats, Ints, inner, kernel
 from covstream.stats.pool import fetch, give_back
-from covstream.stats.summary import add_outer, mean_gap, merge
+from covstream.stats.summary import add_outer, diagonal, mean_gap, merge
 
 FEWEST_ROWS = 100
 """A stream or window with fewer rows has no bounds."""
@@ -122,7 +122,7 @@ def conformal_radius(pool: Floats, ids: Ints, total: Floats, alpha: float, gap: 
     scores, squares, largest = np.empty(size), np.zeros(size), np.zeros((m - rank + 1, size))
     weights = np.zeros(size)  # so that a score's square neither overflows nor underflows
     for k in range(p):
-        gap[k] = 1 / math.sqrt(max(total[1 + 2 * p + k * p - k * (k - 1) // 2], 1e-300))
+        gap[k] = 1 / math.sqrt(max(total[1 + 2 * p + diagonal(k, p)], 1e-300))
     add_outer(weights, gap, 1.0)
     for i in ids:
         if i:

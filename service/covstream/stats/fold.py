@@ -2,17 +2,23 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from covstream.stats.blocks import close_tip, tip_rows
 from covstream.stats.jit import Floats, Ints, inner, kernel
+from covstream.stats.lanes import LANES, prefetch
 from covstream.stats.panes import PANES, pane_of, slide
-from covstream.stats.pieces import COUNT, KIND, ROWS, SIZE, SUMMARY, Pieces, Shape
+from covstream.stats.pieces import COUNT, KIND, ROWS, SIZE, SKIPPED, SUMMARY, Pieces, Shape
 from covstream.stats.pool import fetch, take
-from covstream.stats.summary import add_rows, merge, workspace
+from covstream.stats.summary import Workspace, add_rows, merge, workspace
+from covstream.stats.young import drop_kept, fetch_next, keep, most_kept, read_kept
 
 N, SKIPS, LATE, EARLIEST, LATEST, UNPLACED, MISSING = range(7)
 """The columns of `facts`. EARLIEST and LATEST span the event times; UNPLACED is the greatest one
 of a row that the panes never saw. MISSING is the first of one column per feature."""
 NEVER = -(2**52)
+KEPT = 0
+"""The column of `sizes` that counts a young stream's kept rows. The others are its blocks' n."""
 
 
 class State(NamedTuple):
@@ -59,24 +65,37 @@ def _advance(shape: Shape, state: State, slot: int, first: int, last: int, count
     return -1
 
 
-@inner
-def _fold_rows(
-    shape: Shape, state: State, slot: int, values: Floats, work: tuple[Floats, Floats, Floats]
-) -> None:
-    count = len(values) // (shape.features + 1)
-    times, rows = values[:count], values[count:].reshape(count, shape.features)
-    facts, blocks, window = state.facts[slot], state.blocks[slot], shape.window
+@kernel
+def _add_to_blocks(shape: Shape, state: State, slot: int, rows: Floats, work: Workspace) -> None:
+    facts, blocks = state.facts[slot], state.blocks[slot]
     start = 0
-    while start < count:
+    while start < len(rows):
         tip = state.pool[_held(state, blocks, 0)]
         full = tip_rows(float(facts[N]), shape.blocks)
-        end = min(count, start + max(1, full - int(tip[0])))
+        end = min(len(rows), start + max(1, full - int(tip[0])))
         add_rows(tip, rows[start:end], work)
         facts[N] += end - start
         if tip[0] >= full:
             close_tip(state.pool, state.free, blocks, state.sizes[slot], work[2])
         start = end
 
+
+@kernel
+def _come_of_age(shape: Shape, state: State, slot: int, work: Workspace) -> None:
+    """Turn a stream's kept rows into blocks."""
+    rows = np.empty((state.facts[slot, N], shape.features))
+    read_kept(state.pool, state.blocks[slot], rows)
+    drop_kept(state.free, state.blocks[slot])
+    state.facts[slot, N] = state.sizes[slot, KEPT] = 0
+    _add_to_blocks(shape, state, slot, rows, work)
+
+
+@inner
+def _place_rows(
+    shape: Shape, state: State, slot: int, times: Floats, rows: Floats, work: Workspace
+) -> None:
+    """Note the rows' times, and add the rows to their panes."""
+    count, window = len(rows), shape.window
     start = 0
     while start < count:
         first = last = int(times[start])
@@ -110,17 +129,24 @@ def _fold_summary(shape: Shape, state: State, slot: int, values: Floats, gap: Fl
 
 
 @inner
-def _look_ahead(state: State, slots: Ints, i: int) -> None:
-    """Fetch the state that the pieces after the i-th will need: first tables, then the tip."""
-    if i + 4 >= len(slots):
+def _look_ahead(shape: Shape, state: State, slots: Ints, i: int) -> None:
+    """Fetch what the pieces after the i-th will need: first their tables, then what those name."""
+    if i + 8 >= len(slots):
         return
-    later, soon = slots[i + 4], slots[i + 2]
-    if later >= 0 and later != slots[i + 3]:
-        fetch(state.facts, later)
-        fetch(state.blocks, later)
-        fetch(state.sizes, later)
-    if soon >= 0 and soon != slots[i + 1]:
-        fetch(state.pool, state.blocks[soon, 0])
+    later, soon = slots[i + 8], slots[i + 3]
+    if later >= 0 and later != slots[i + 7]:
+        prefetch(state.facts, later * state.facts.shape[1])
+        for place in 0, LANES:
+            prefetch(state.blocks, later * state.blocks.shape[1] + place)
+            prefetch(state.sizes, later * state.sizes.shape[1] + place)
+    if soon >= 0 and soon != slots[i + 2]:
+        kept = int(state.sizes[soon, KEPT])
+        if kept:
+            fetch_next(state.pool, state.blocks[soon], kept, shape.features)
+        else:
+            fetch(state.pool, state.blocks[soon, 0])
+            fetch(state.blocks, soon)
+            fetch(state.sizes, soon)
 
 
 @kernel
@@ -129,23 +155,33 @@ def fold(shape: Shape, state: State, slots: Ints, pieces: Pieces) -> tuple[int, 
 
     Stops early if the pool may run out. Returns how many pieces and values it got through.
     """
-    work = workspace(shape.features)
+    work, most = workspace(shape.features), most_kept(shape.features, shape.blocks)
     at = 0
     for i in range(len(slots)):
         if state.free[0] < most_summaries(shape):
             return i, at
-        _look_ahead(state, slots, i)
+        _look_ahead(shape, state, slots, i)
         slot, line = slots[i], pieces.table[i]
         values = pieces.values[at : at + line[SIZE]]
         at += line[SIZE]
         if slot < 0:
             continue
+        n, kept, count = state.facts[slot, N], state.sizes[slot, KEPT], line[COUNT]
+        young = line[KIND] == ROWS and n == kept and n + count <= most
+        if kept and not young and line[KIND] != SKIPPED:
+            _come_of_age(shape, state, slot, work)
         if line[KIND] == ROWS:
-            _fold_rows(shape, state, slot, values, work)
+            rows = values[count:].reshape(count, shape.features)
+            if young:
+                keep(state.pool, state.free, state.blocks[slot], n, rows)
+                state.facts[slot, N] = state.sizes[slot, KEPT] = n + count
+            else:
+                _add_to_blocks(shape, state, slot, rows, work)
+            _place_rows(shape, state, slot, values[:count], rows, work)
         elif line[KIND] == SUMMARY:
             _fold_summary(shape, state, slot, values, work[2])
         else:
-            state.facts[slot, SKIPS] += line[COUNT]
+            state.facts[slot, SKIPS] += count
             for k in range(shape.features):
                 state.facts[slot, MISSING + k] += int(values[k])
     return len(slots), at

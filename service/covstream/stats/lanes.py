@@ -26,9 +26,10 @@ _lanes = _Lanes("Lanes")
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _repeated(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+def repeated(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    """Emit a vector with one value in every lane."""
+    first = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -42,8 +43,8 @@ def _place(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, 
     data = context.make_array(signature.args[0])(context, builder, array).data
     lanes = _INDICES(list(range(LANES)))
     mask = builder.and_(
-        builder.icmp_signed(">=", lanes, _repeated(builder, first)),
-        builder.icmp_signed("<", lanes, _repeated(builder, end)),
+        builder.icmp_signed(">=", lanes, repeated(builder, first)),
+        builder.icmp_signed("<", lanes, repeated(builder, end)),
     )
     return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer()), ir.IntType(32)(8), mask
 
@@ -74,7 +75,7 @@ def store(_: Any, array: Any, at: Any, first: Any, end: Any, value: Any) -> Any:
 @intrinsic  # type: ignore[untyped-decorator]
 def spread(_: Any, value: Any) -> Any:
     """One number in every lane."""
-    return _lanes(types.float64), lambda _, builder, __, args: _repeated(builder, args[0])
+    return _lanes(types.float64), lambda _, builder, __, args: repeated(builder, args[0])
 
 
 @intrinsic  # type: ignore[untyped-decorator]

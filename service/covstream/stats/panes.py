@@ -10,6 +10,7 @@ import numpy as np
 from covstream.stats.blocks import block_scores, merge_all
 from covstream.stats.jit import Floats, Ints, inner, kernel
 from covstream.stats.pool import give_back
+from covstream.stats.summary import diagonal
 
 PANES = 30
 
@@ -52,7 +53,7 @@ def drift(pool: Floats, panes: Ints, newest: int, gap: Floats) -> tuple[float, i
     comoment = total[1 + 2 * p :]
     weights, scores, spread = np.zeros(len(comoment)), np.empty(len(comoment)), np.empty(p)
     for k in range(p):
-        spread[k] = math.sqrt(comoment[k * p - k * (k - 1) // 2])
+        spread[k] = math.sqrt(comoment[diagonal(k, p)])
     at = 0
     for k in range(p):
         for j in range(k, p):

@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 from covstream.stats.estimates import Estimates, estimate
 from covstream.stats.fold import (
     EARLIEST,
+    KEPT,
     LATE,
     LATEST,
     MISSING,
     NEVER,
     SKIPS,
     UNPLACED,
+    N,
     State,
     fold,
     most_summaries,
@@ -30,7 +32,7 @@ _LONGEST_STRIDE = 1 << 30  # bytes of address space
 
 class Saved(NamedTuple):
     """One stream's whole state. `places` says where each summary belongs: 0 is the tip, 1 and up
-    are the blocks, and -1 - i is place i in the ring of panes."""
+    are the blocks or kept rows, and -1 - i is place i in the ring of panes."""
 
     window: int
     facts: Ints
@@ -53,7 +55,7 @@ class Report(NamedTuple):
     """What is known of some streams. `recent` is None, and `windows` empty, with no window."""
 
     skipped: list[int]
-    missing: list[list[int]]
+    missing: Ints
     event_time: list[int | None]
     overall: Estimates
     recent: Estimates | None
@@ -109,7 +111,7 @@ class Store:
             self._state = State(pool, free, *(lengthened(table, new) for table in tables))
             self._spare_slots = list(range(new - 1, old - 1, -1))
         slot = self._spare_slots.pop()
-        self._state.facts[slot] = self._no_facts
+        self._state.facts[slot], self._state.sizes[slot, KEPT] = self._no_facts, 0
         return slot
 
     def close(self, slot: int) -> None:
@@ -161,6 +163,7 @@ class Store:
         ids[places + panes.shape[1]] = taken
         panes[slot, ::-1], blocks[slot] = ids[: panes.shape[1]], ids[panes.shape[1] :]
         sizes[slot] = pool[blocks[slot], 0]
+        sizes[slot, KEPT] = saved.facts[N] if sizes[slot, 1] < 0 else 0
         return slot
 
     def report(self, slots: Ints, alpha: float | None, window_alpha: float | None) -> Report:
@@ -170,7 +173,7 @@ class Store:
         windowed = self.shape.window > 0
         return Report(
             skipped=facts[:, SKIPS].tolist(),
-            missing=facts[:, MISSING:].tolist(),
+            missing=facts[:, MISSING:],
             event_time=[None if time == NEVER else time for time in facts[:, LATEST].tolist()],
             overall=estimate(pool, blocks[slots], p, alpha),
             recent=estimate(pool, panes[slots], p, window_alpha) if windowed else None,

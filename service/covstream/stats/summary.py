@@ -28,6 +28,12 @@ def summary_size(p: int) -> int:
 
 
 @inner
+def diagonal(k: int, p: int) -> int:
+    """Where entry (k, k) lies in a packed triangle."""
+    return k * p - (k * (k - 1) >> 1)
+
+
+@inner
 def copy_values(target: Floats, source: Floats) -> None:
     """`target[:] = source`, which Numba compiles and runs far more slowly."""
     for i in range(len(target)):
@@ -37,7 +43,7 @@ def copy_values(target: Floats, source: Floats) -> None:
 @inner
 def _add_to_row(triangle: Floats, p: int, k: int, j: int, values: Any) -> None:
     """Add lanes to row k from column j on, leaving out what is not in the triangle."""
-    at = k * p - (k * (k + 1) >> 1) + j
+    at = diagonal(k, p) + j - k
     store(triangle, at, k - j, p - j, load(triangle, at, k - j, p - j) + values)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from covstream.formats.delta import Delta, encode_delta, route
-from covstream.formats.keys import KeyNumbers, Keys
+from covstream.formats.key_numbers import KeyNumbers
 from covstream.formats.observations import Decoder
 from covstream.formats.records import Batch, Outgoing, Rejection, SiteSummary
+from covstream.formats.strings import Strings
 from covstream.settings import Settings
 from covstream.stats.jit import Floats, Ints
 from covstream.stats.pieces import (
@@ -109,7 +110,7 @@ class Accumulator:
 
     def _number(self, keys: list[bytes]) -> Ints:
         known = len(self._numbers)
-        numbers = self._numbers.of(Keys.of(keys))
+        numbers = self._numbers.of(Strings.of(keys))
         if (count := len(self._numbers)) > known:
             if count > len(self._streams):
                 self._streams = lengthened(self._streams, 2 * count)
@@ -125,7 +126,7 @@ class Accumulator:
         # Rank the streams so that those of one partition, and so their pieces, are together.
         rows = np.bincount(runs.streams, runs.counts).astype(np.int64)
         streams = np.flatnonzero(rows)
-        streams = np.sort(self._streams["partition"][streams] << 32 | streams) & 0xFFFFFFFF
+        streams = streams[self._by_partition(streams)]
         ranks = np.empty_like(rows)
         ranks[streams] = np.arange(len(streams))
         earlier = self._recall(streams, rows[streams])
@@ -133,6 +134,10 @@ class Accumulator:
         table[:, STREAM] = streams[table[:, STREAM]]
         self.output.counts["skipped_rows"] += int(table[table[:, KIND] == SKIPPED, COUNT].sum())
         self._queue(Pieces(table, values))
+
+    def _by_partition(self, streams: Ints) -> Ints:
+        narrow = np.min_scalar_type(self._partitions)  # which NumPy sorts in linear time
+        return np.argsort(self._streams["partition"][streams].astype(narrow), kind="stable")
 
     def _recall(self, streams: Ints, rows: Ints) -> Ints:
         """The rows that each stream has lately had, to which these are now added."""
@@ -145,7 +150,7 @@ class Accumulator:
 
     def _queue_summaries(self, summaries: list[SiteSummary]) -> None:
         streams = self._number([summary.key for summary in summaries])
-        order = np.argsort(self._streams["partition"][streams], kind="stable")
+        order = self._by_partition(streams)
         own = [summaries[i] for i in order.tolist()]
         table = np.array([(0, SUMMARY, 1, 2 + len(s.packed), *[s.timestamp] * 2) for s in own])
         table[:, STREAM] = streams[order]

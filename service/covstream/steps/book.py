@@ -1,4 +1,4 @@
-"""What a partition notes about each of its streams, besides the statistics: a line for each slot."""
+"""What a partition notes about each stream besides its statistics: a line for each slot."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,8 +53,5 @@ def note_pieces(
 def unpublished(book: Book, published_by: int) -> tuple[Ints, Ints]:
     """The changed streams last published by that time, stalest first, and when they changed."""
     slots = np.flatnonzero(book["unpublished"] & (book["published_at"] <= published_by))
-    # Sorting one number for each is many times faster than a stable argsort.
-    changed = book["changed_at"][slots]
-    earliest = changed.min() if len(slots) else 0
-    later, slots = np.divmod(np.sort((changed - earliest) * len(book) + slots), len(book))
-    return slots, earliest + later
+    slots = slots[np.argsort(book["changed_at"][slots], kind="stable")]
+    return slots, book["changed_at"][slots]

@@ -111,13 +111,12 @@ class Partition:
 
     def publish(self, slots: Ints, writer: SnapshotWriter, now: int) -> int:
         """Add these streams' snapshots to the output, and return their size."""
-        book, report, size = self._book, writer.report(self.store, slots), 0
-        for i, slot in enumerate(slots.tolist()):
-            key = self._slots.key(slot)
-            snapshot = writer.write(key, report, i)
-            self.output.add(Outgoing(self._settings.output_topic, key, snapshot))
-            size += len(snapshot)
-            window = report.windows[i] if report.windows else None
+        book, report = self._book, writer.report(self.store, slots)
+        keys, topic = list(map(self._slots.key, slots.tolist())), self._settings.output_topic
+        snapshots = writer.write(keys, report)
+        for key, snapshot in zip(keys, snapshots, strict=True):
+            self.output.add(Outgoing(topic, key, snapshot))
+        for slot, window in zip(slots, report.windows, strict=False):
             if window and window.drift_p_value <= DRIFT_LEVEL:
                 self.output.counts["drift_flags"] += int(
                     book["flagged_pane"][slot] != window.drift_pane
@@ -128,7 +127,7 @@ class Partition:
         self.output.waits.append(np.array(waits, dtype=np.float64))
         book["unpublished"][slots], book["published_at"][slots] = False, now
         book["oldest"][slots], book["newest"][slots], book["waiting"][slots] = -NEVER, NEVER, 0
-        return size
+        return sum(map(len, snapshots))
 
     def expire(self, seen_before: int, most: int) -> None:
         """Remove up to `most` streams that have had no delta since that time."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from covstream.formats.keys import KeyNumbers, Keys
+from covstream.formats.key_numbers import KeyNumbers
+from covstream.formats.strings import Strings
 from covstream.stats.jit import Ints
 
 NONE = -1
@@ -32,10 +33,10 @@ class Slots:
     def remove(self, slot: int) -> None:
         key = self._keys.pop(slot)
         del self._slots[key]
-        number = self._number(Keys.of([key]))
+        number = self._number(Strings.of([key]))
         self._cached[number] = NONE
 
-    def of(self, keys: Keys) -> Ints:
+    def of(self, keys: Strings) -> Ints:
         """Each key's slot, or NONE."""
         numbers = self._number(keys)
         slots = self._cached[numbers]
@@ -44,7 +45,7 @@ class Slots:
             slots[unknown] = self._cached[numbers[unknown]] = found
         return slots
 
-    def _number(self, keys: Keys) -> Ints:
+    def _number(self, keys: Strings) -> Ints:
         if len(self._numbers) > 2 * len(self) + _SPARE_KEYS:  # mostly removed or refused keys
             self._numbers, self._cached = KeyNumbers(), self._cached[:0]
         numbers = self._numbers.of(keys)

@@ -1,90 +1,16 @@
-"""Many stream keys in one buffer, so that no Python runs for each of them.
-
-Each key stays as MessagePack writes it, which is how a delta holds it: a tag, a length, the bytes.
-"""
+"""Numbers stream keys, a whole batch at a time."""
 
 import secrets
-from dataclasses import dataclass
 
-import msgspec
 import numpy as np
 
 from covstream.formats.scanning import PADDING, Text, eight_bytes
+from covstream.formats.strings import Strings, copy_bytes
 from covstream.stats.jit import Ints, inner, kernel
+from covstream.stats.lanes import prefetch
 from covstream.stats.store import lengthened
 
 _u = np.uint64
-_BIN_8, _BIN_16, _SHORT_ARRAY, _ARRAY_16, _ARRAY_32 = 0xC4, 0xC5, 0x90, 0xDC, 0xDD
-_DECODER = msgspec.msgpack.Decoder(list[bytes])
-
-
-def _array_head(count: int) -> bytes:
-    if count < 16:
-        return bytes([_SHORT_ARRAY + count])
-    tag, size = (_ARRAY_16, 2) if count < 1 << 16 else (_ARRAY_32, 4)
-    return bytes([tag]) + count.to_bytes(size, "big")
-
-
-@kernel
-def _find_bounds(text: Text, bounds: Ints, end: int) -> bool:
-    for i in range(len(bounds) - 1):
-        at = bounds[i]
-        if at >= end or text[at] not in (_BIN_8, _BIN_16):
-            return False
-        size = 2 + text[at + 1] if text[at] == _BIN_8 else 3 + 256 * text[at + 1] + text[at + 2]
-        bounds[i + 1] = at + size
-    return bool(bounds[-1] == end)
-
-
-@inner
-def _copy(target: Text, at: int, text: Text, start: int, end: int) -> int:
-    for i in range(end - start):
-        target[_u(at + i)] = text[_u(start + i)]
-    return at + end - start
-
-
-@kernel
-def _join(target: Text, text: Text, starts: Ints, ends: Ints) -> None:
-    at = 0
-    for i in range(len(starts)):
-        at = _copy(target, at, text, starts[i], ends[i])
-
-
-@dataclass(frozen=True, slots=True)
-class Keys:
-    """Key i, of less than 64 KB, is written at `text[starts[i] : ends[i]]`. The text is padded."""
-
-    text: Text
-    starts: Ints
-    ends: Ints
-
-    @staticmethod
-    def of(keys: list[bytes]) -> "Keys":
-        return Keys.unpack(msgspec.msgpack.encode(keys), len(keys))
-
-    @staticmethod
-    def unpack(packed: bytes | memoryview, count: int) -> "Keys":
-        """Raises ValueError unless this is a MessagePack array of `count` keys."""
-        text, head = np.frombuffer(bytearray(packed) + PADDING, np.uint8), _array_head(count)
-        bounds = np.full(count + 1, len(head))
-        if packed[: len(head)] != head or not _find_bounds(text, bounds, len(packed)):
-            raise ValueError(f"it does not hold {count} keys")
-        return Keys(text, bounds[:-1], bounds[1:])
-
-    def pack(self) -> bytes:
-        """The keys as a MessagePack array."""
-        items = np.empty((self.ends - self.starts).sum(), np.uint8)
-        _join(items, self.text, self.starts, self.ends)
-        return _array_head(len(self)) + items.data
-
-    def tolist(self) -> list[bytes]:
-        return _DECODER.decode(self.pack())
-
-    def __len__(self) -> int:
-        return len(self.starts)
-
-    def __getitem__(self, chosen: Ints | slice) -> "Keys":
-        return Keys(self.text, self.starts[chosen], self.ends[chosen])
 
 
 @inner
@@ -121,6 +47,10 @@ def _number(
     for i in range(len(starts)):
         numbers[i] = _hash(text, starts[i], ends[i], seed) & mask
     for i in range(len(starts)):
+        if i + 24 < len(starts):  # each of these is found through the one before
+            prefetch(table, numbers[i + 24])
+            prefetch(bounds, table[numbers[i + 16]] - 1)
+            prefetch(known, bounds[max(table[numbers[i + 8]] - 1, 0)])
         place, start, end = numbers[i], starts[i], ends[i]
         while table[_u(place)] and not _equal(
             text, start, end, known, bounds[_u(table[_u(place)] - 1)]
@@ -128,7 +58,7 @@ def _number(
             place = (place + 1) & mask
         if table[_u(place)] == 0:
             count = table[-1]
-            bounds[count + 1] = _copy(known, bounds[count], text, start, end)
+            bounds[count + 1] = copy_bytes(known, bounds[count], text, start, end)
             table[_u(place)] = table[-1] = count + 1
         numbers[i] = table[_u(place)] - 1
     return numbers, table[-1]
@@ -153,11 +83,11 @@ class KeyNumbers:
         return int(self._bounds[self._count])
 
     @property
-    def keys(self) -> Keys:
+    def keys(self) -> Strings:
         """Every key so far, by number."""
-        return Keys(self._text, self._bounds[: self._count], self._bounds[1 : self._count + 1])
+        return Strings(self._text, self._bounds[: self._count], self._bounds[1 : self._count + 1])
 
-    def of(self, keys: Keys) -> Ints:
+    def of(self, keys: Strings) -> Ints:
         """The keys' numbers."""
         size = self.nbytes + int((keys.ends - keys.starts).sum()) + len(PADDING)
         if size > len(self._text):
@@ -168,7 +98,7 @@ class KeyNumbers:
             self._enter(known)
         return self._enter(keys)
 
-    def _enter(self, keys: Keys) -> Ints:
+    def _enter(self, keys: Strings) -> Ints:
         numbers, self._count = _number(
             keys.text, keys.starts, keys.ends, self._table, self._text, self._bounds, self._seed
         )

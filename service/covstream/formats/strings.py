@@ -1,0 +1,99 @@
+"""Many byte strings in one buffer, so that no Python runs for each of them.
+
+The buffer is MessagePack, which msgspec writes faster than Python can even take their lengths.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from covstream.formats.scanning import PADDING, Text
+from covstream.stats.jit import Ints, inner, kernel
+
+_u = np.uint64
+_SHORT_ARRAY, _ARRAY_16, _ARRAY_32 = 0x90, 0xDC, 0xDD
+_HEADS = np.zeros(256, np.int64)
+"""By tag, the bytes that the tag and the length take: for nil and the three kinds of binary."""
+_HEADS[[0xC0, 0xC4, 0xC5, 0xC6]] = 1, 2, 3, 5
+_ENCODER, _DECODER = msgspec.msgpack.Encoder(), msgspec.msgpack.Decoder(list[bytes])
+
+
+def _array_head(count: int) -> bytes:
+    if count < 16:
+        return bytes([_SHORT_ARRAY + count])
+    tag, size = (_ARRAY_16, 2) if count < 1 << 16 else (_ARRAY_32, 4)
+    return bytes([tag]) + count.to_bytes(size, "big")
+
+
+@kernel
+def _find_bounds(text: Text, bounds: Ints, end: int) -> bool:
+    at = bounds[0]
+    for i in range(1, len(bounds)):
+        if at >= end or _HEADS[text[_u(at)]] == 0:
+            return False
+        head, size = _HEADS[text[_u(at)]], 0
+        for j in range(1, head):
+            size = 256 * size + text[_u(at + j)]
+        bounds[i] = at = at + head + size
+    return bool(at == end)
+
+
+@inner
+def copy_bytes(target: Text, at: int, text: Text, start: int, end: int) -> int:
+    """Copy `text[start:end]` to `target[at:]`, and return the position after it."""
+    for i in range(end - start):
+        target[_u(at + i)] = text[_u(start + i)]
+    return at + end - start
+
+
+@kernel
+def _join(target: Text, text: Text, starts: Ints, ends: Ints) -> None:
+    at = 0
+    for i in range(len(starts)):
+        at = copy_bytes(target, at, text, starts[i], ends[i])
+
+
+@dataclass(frozen=True, slots=True)
+class Strings:
+    """`text[starts[i] : ends[i]]` is string i, after its tag and length. The text is padded."""
+
+    text: Text
+    starts: Ints
+    ends: Ints
+
+    @staticmethod
+    def of(strings: Sequence[bytes | None]) -> "Strings":
+        """None has size 0."""
+        _ENCODER.encode_into(strings, packed := bytearray())
+        return Strings.unpack(packed, len(strings))
+
+    @staticmethod
+    def unpack(packed: bytearray, count: int) -> "Strings":
+        """Take over a MessagePack array. Raises ValueError unless it is of `count` strings."""
+        head, end = _array_head(count), len(packed)
+        packed += PADDING
+        text, bounds = np.frombuffer(packed, np.uint8), np.full(count + 1, len(head))
+        if not packed.startswith(head) or not _find_bounds(text, bounds, end):
+            raise ValueError(f"it does not hold {count} strings")
+        return Strings(text, bounds[:-1], bounds[1:])
+
+    def pack(self) -> bytes:
+        """The strings as a MessagePack array."""
+        items = np.empty((self.ends - self.starts).sum(), np.uint8)
+        _join(items, self.text, self.starts, self.ends)
+        return _array_head(len(self)) + items.data
+
+    def tolist(self) -> list[bytes]:
+        return _DECODER.decode(self.pack())
+
+    def sizes(self) -> Ints:
+        sizes: Ints = self.ends - self.starts - _HEADS[self.text[self.starts]]
+        return sizes
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, chosen: Ints | slice) -> "Strings":
+        return Strings(self.text, self.starts[chosen], self.ends[chosen])
