@@ -29,6 +29,7 @@ from covstream.formats.summaries import parse_summary
 from covstream.formats.times import EARLIEST_MS, LATEST_MS, iso_time
 from covstream.formats.unmatched import UnmatchedFeatures
 from covstream.settings import PREFIX, Settings
+from covstream.stats.jit import Floats, kernel
 
 EVENT_TIME = "covstream-event-time"
 """A header of epoch ms in decimal, which stands for the record's timestamp as its event time."""
@@ -72,6 +73,10 @@ class _Records:
                     if kind is not None:
                         self.kinds[i] = kind
 
+    def has(self, kind: int) -> bool:
+        """Whether a record of this kind is yet to be read."""
+        return kind in self.kinds.tobytes()
+
     def reject(self, position: int, reason: Reason, detail: str) -> None:
         self.kinds[position] = _DONE
         self.rejections.setdefault(position, Rejection(position, reason, detail))
@@ -95,8 +100,17 @@ def _present(items: list[bytes | None], sizes: Ints) -> tuple[list[bytes], Ints]
     return cast(list[bytes], items) if sizes.all() else [item or b"" for item in items], sizes
 
 
+@kernel
+def _any_beyond(values: Floats, limit: float) -> bool:
+    found = False
+    for i in range(len(values)):
+        found |= abs(values[i]) > limit
+    return found
+
+
 def _where(mask: Any) -> list[int]:
-    return np.flatnonzero(mask).tolist()
+    positions: list[int] = mask.nonzero()[0].tolist()
+    return positions
 
 
 def _take(records: _Records, waiting: Any, offered: Ints, read: PlainRows) -> Runs:
@@ -130,11 +144,13 @@ class Decoder:
         for i in _where(records.sizes > limit):
             detail = f"{records.sizes[i]} bytes, over {PREFIX}MAX_RECORD_BYTES ({limit})"
             records.reject(i, Reason.TOO_LARGE, detail)
-        json_positions = np.flatnonzero(records.kinds == _JSON)
-        parts = [*self._plain(records), self._careful(records), self._packed(records)]
+        json_positions = (records.kinds == _JSON).nonzero()[0]
+        parts = list(self._plain(records)) if records.has(_JSON) else []
+        parts += [self._careful(records)] if records.has(_JSON) else []
+        parts += [self._packed(records)] if records.has(_F64) else []
         runs = in_record_order(parts, self._p)
         self._unmatched.check(runs.rows, self._documents(records, json_positions))
-        summaries = self._summaries(records, now_ms)
+        summaries = self._summaries(records, now_ms) if records.has(_SUMMARY) else []
         self._check_range(records, runs)
         self._check_times(records, runs.positions, runs.event_times, now_ms)
         if records.rejections:
@@ -155,12 +171,14 @@ class Decoder:
     def _plain(self, records: _Records) -> Iterator[Runs]:
         """The ordinary JSON records, in bulk."""
         waiting = records.kinds == _JSON
-        total = waiting.sum()
-        if self._flat_reader and total:
-            offered = np.flatnonzero(waiting)
+        offered = waiting.nonzero()[0]
+        total = len(offered)
+        if self._flat_reader:
             text = records.text or Strings.of(records.values)
             taken, rows = self._flat_reader.read(text[offered])
             yield _take(records, waiting, offered, PlainRows(taken, np.ones_like(taken), rows))
+            if len(taken) == total:
+                return
         for i in _where(waiting & (records.sizes > 2 * MAX_DEPTH)):
             waiting[i] = not too_deep(records.values[i])
         for read in list(self._readers):
@@ -244,10 +262,10 @@ class Decoder:
 
     def _check_range(self, records: _Records, runs: Runs) -> None:
         rows = runs.rows
-        if rows.min(initial=0) >= -MAX_MAGNITUDE and rows.max(initial=0) <= MAX_MAGNITUDE:
+        if not _any_beyond(rows.ravel(), MAX_MAGNITUDE):
             return
         beyond = (rows > MAX_MAGNITUDE) | (rows < -MAX_MAGNITUDE)
-        bad_rows = np.flatnonzero(beyond.any(axis=1)) if beyond.any() else np.empty(0, np.int64)
+        bad_rows = np.flatnonzero(beyond.any(axis=1))
         owners = runs.positions[np.searchsorted(np.cumsum(runs.counts), bad_rows, side="right")]
         for i, first in zip(*np.unique(owners, return_index=True), strict=True):
             row = bad_rows[first]

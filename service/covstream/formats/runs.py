@@ -48,6 +48,6 @@ def in_record_order(parts: Sequence[Runs], p: int) -> Runs:
 
 def pick(items: list[_Item], positions: Ints) -> list[_Item]:
     """The items at these positions; the list itself if that is each of them in turn."""
-    if np.array_equal(positions, np.arange(len(items))):
+    if positions.tobytes() == np.arange(len(items)).tobytes():
         return items
     return [items[i] for i in positions.tolist()]

@@ -28,8 +28,8 @@ def _array_head(count: int) -> bytes:
 
 
 @kernel
-def _find_bounds(text: Text, bounds: Ints, end: int) -> bool:
-    at = bounds[0]
+def _find_bounds(text: Text, at: int, end: int, bounds: Ints) -> bool:
+    bounds[0] = at
     for i in range(1, len(bounds)):
         if at >= end or _HEADS[text[_u(at)]] == 0:
             return False
@@ -38,6 +38,14 @@ def _find_bounds(text: Text, bounds: Ints, end: int) -> bool:
             size = 256 * size + text[_u(at + j)]
         bounds[i] = at = at + head + size
     return bool(at == end)
+
+
+@kernel
+def _sizes(text: Text, starts: Ints, ends: Ints) -> Ints:
+    sizes = np.empty(len(starts), np.int64)
+    for i in range(len(starts)):
+        sizes[i] = ends[i] - starts[i] - _HEADS[text[_u(starts[i])]]
+    return sizes
 
 
 @inner
@@ -74,8 +82,8 @@ class Strings:
         """Take over a MessagePack array. Raises ValueError unless it is of `count` strings."""
         head, end = _array_head(count), len(packed)
         packed += PADDING
-        text, bounds = np.frombuffer(packed, np.uint8), np.full(count + 1, len(head))
-        if not packed.startswith(head) or not _find_bounds(text, bounds, end):
+        text, bounds = np.frombuffer(packed, np.uint8), np.empty(count + 1, np.int64)
+        if not packed.startswith(head) or not _find_bounds(text, len(head), end, bounds):
             raise ValueError(f"it does not hold {count} strings")
         return Strings(text, bounds[:-1], bounds[1:])
 
@@ -89,8 +97,7 @@ class Strings:
         return _DECODER.decode(self.pack())
 
     def sizes(self) -> Ints:
-        sizes: Ints = self.ends - self.starts - _HEADS[self.text[self.starts]]
-        return sizes
+        return _sizes(self.text, self.starts, self.ends)
 
     def __len__(self) -> int:
         return len(self.starts)

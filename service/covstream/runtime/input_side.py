@@ -21,18 +21,20 @@ from covstream.steps.accumulate import Accumulator
 
 log = logging.getLogger(__name__)
 
-_BATCH_RECORDS = 2000
-_BATCH_BYTES = 4 << 20
+_BATCH_RECORDS = 1500  # larger batches no longer fit in the cache
+_BATCH_BYTES = 2 << 20
 _MOST_PENDING_BYTES = 32 << 20
 _BUSY_SECONDS = 0.1
 _RETRY_SECONDS = 1.0
+# Records that wait in a long queue have left the cache by the time that they are read.
+_TUNING = {"queued.min.messages": 20_000, "fetch.queue.backoff.ms": 5}
 
 
 class InputSide:
     """The accumulator holds exactly the records from `_sent` up to the reader's positions."""
 
     def __init__(self, app: Application, metrics: Metrics) -> None:
-        self.reader = Reader(app.settings)
+        self.reader = Reader(app.settings, _TUNING)
         self.recoveries = Recoveries(app, locate_input)
         self._app = app
         self._metrics = metrics

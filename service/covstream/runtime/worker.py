@@ -75,6 +75,7 @@ class Worker:
         self._shares: list[Share] = []
         self._closed = False
         self._committed_at = self._measured_at = time.monotonic()
+        self._allowance = 0.0  # seconds for publishing: up to one second's share can be saved
         self._give_up_at: float | None = None
 
         def join(side: Side, group: str, *topics: str) -> Membership:
@@ -113,15 +114,10 @@ class Worker:
             side.assign([displaced.place])
 
         now = time.monotonic()
-        elapsed = now - self._committed_at
-        if self._commit is None and (elapsed >= self._interval or self._input.full):
-            self._committed_at = now
-            spare = min(elapsed, 1.0) * _PUBLISHING_SHARE
-            more = self._merge.publish(spare if self._input.busy else 2 * spare)
-            self._merge.checkpoint()
-            self._begin()
-            if more and not self._input.busy:  # the time that the commit takes is free
-                self._merge.publish(min(self._interval, 1.0) * (1 - 2 * _PUBLISHING_SHARE))
+        if self._commit is None and (
+            now - self._committed_at >= self._interval or self._input.full
+        ):
+            self._begin_turn(now)
         if now - self._measured_at >= 0.5:
             self._measured_at = now
             self._metrics.set_lags(self._input.reader.lags() | self._merge.reader.lags())
@@ -139,6 +135,23 @@ class Worker:
             side.reader.close()
         self._input_group.close()
         self._merge_group.close()
+
+    def _begin_turn(self, now: float) -> None:
+        """Publish, checkpoint, and start the transaction that commits it all."""
+        share = _PUBLISHING_SHARE * (1 if self._input.busy else 2)
+        self._allowance = min(self._allowance + share * (now - self._committed_at), share)
+        self._committed_at = now
+        more = self._publish(self._allowance)
+        self._merge.checkpoint()
+        self._begin()
+        if more and not self._input.busy:  # the time that the commit takes is free
+            self._publish(min(self._interval, 1.0))
+
+    def _publish(self, seconds: float) -> bool:
+        started = time.monotonic()
+        more = self._merge.publish(seconds)
+        self._allowance = max(self._allowance - (time.monotonic() - started), -_PUBLISHING_SHARE)
+        return more
 
     def _assign(self, side: Side, places: list[Place]) -> None:
         if not self._closed:
