@@ -94,8 +94,10 @@ class MergeSide:
         """Publish what is due, within one transaction's budget; true if that cut it short."""
         deadline = time.monotonic() + seconds
         budget = _SNAPSHOT_BYTES - sum(part.output.size for part in self._merger.live())
+        if budget <= 0:
+            return True
         with self._metrics.stage("publish"):
-            for size in self._merger.publish(_now(), leaving) if budget > 0 else ():
+            for size in self._merger.publish(_now(), leaving):
                 budget -= size
                 if budget <= 0 or time.monotonic() >= deadline:
                     return True
