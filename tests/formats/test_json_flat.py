@@ -54,6 +54,26 @@ def test_what_is_not_a_plain_number_is_declined(text):
     assert read_numbers([text])[0] == []
 
 
+def test_numbers_around_the_length_that_is_scanned_at_once_are_right_or_declined():
+    texts = [
+        sign + body + tail
+        for sign in ("", "-")
+        for tail in ("", "e5")
+        for n in range(10, 40)
+        for body in ("0." + "0" * n + "123", "0." + "0" * n, "1" * n + ".5", "1." + "0" * n)
+    ]
+    taken, got = read_numbers(texts)
+    assert got.tobytes() == np.array([float(text) for text in taken]).tobytes()
+    assert "-0." + "0" * 25 + "123e5" in taken
+
+
+def test_a_value_is_not_completed_by_the_one_after_it():
+    """The name's two bytes are also MessagePack's tag and length for a value of 133 bytes."""
+    values = ['{"ą":1}'.encode(), b'{"', b'":2}'.ljust(133)]
+    assert '{"ą":2}'.encode() in Strings.of(values).text.tobytes()
+    assert read(["ą"], values)[0].tolist() == [0]
+
+
 def test_whatever_is_taken_from_mangled_objects_is_what_json_reads():
     rng, names = random.Random(3), ["a", "ab", "é"]
     values = []

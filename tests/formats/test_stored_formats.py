@@ -14,7 +14,8 @@ from covstream.steps.merge import wanted_shape
 from tests.support.exact import exact_covariance, relative_error
 from tests.support.steps import Steps
 
-GOLDEN = json.loads((Path(__file__).parent / "golden" / "stored-v1.json").read_text())
+FOLDER = Path(__file__).parent / "golden"
+GOLDEN = json.loads((FOLDER / "stored-v1.json").read_text())
 DELTAS = [bytes.fromhex(record) for record in GOLDEN["deltas"]]
 CHECKPOINTS = {bytes.fromhex(k): bytes.fromhex(v) for k, v in GOLDEN["checkpoints"].items()}
 MANIFEST = Manifest(("x0", "x1"), 32, 6, "c29tZSB0b3BpYw")
@@ -39,6 +40,17 @@ def test_version_1_state_opens_whole(source):
     assert relative_error(snapshot["covariance"], exact_covariance([*ROWS, ROWS[0]])) <= 1e-14
     assert relative_error(window["covariance"], exact_covariance(ROWS[100:])) <= 1e-14
     assert snapshot["bounds"]
+
+
+def test_a_version_1_young_stream_opens_and_grows_up():
+    steps, rows = Steps(16), np.arange(150 * 16).reshape(150, 16) ** 2 % 97 / 8 + 1e12
+    record = bytes.fromhex((FOLDER / "young-v1.hex").read_text())  # of the first 13 rows
+    steps.checkpoints = {checkpoint.chunk_key(b"k", 0): record}
+    steps.restart()
+    assert relative_error(steps.snapshot()["covariance"], exact_covariance(rows[:13])) <= 1e-14
+    steps.deltas = [(encode_reset(b"other"), 0)]  # the checkpoint covers offset 0
+    steps.send(b"k", rows[13:])
+    assert relative_error(steps.snapshot()["covariance"], exact_covariance(rows)) <= 1e-14
 
 
 def test_this_release_writes_version_1():

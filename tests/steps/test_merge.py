@@ -1,5 +1,7 @@
 """When the merge step publishes, checkpoints and removes streams."""
 
+from concurrent.futures import Future, ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -104,6 +106,52 @@ def test_a_restart_at_any_moment_repeats_every_decision(seed):
     assert {key: steps.snapshot(key)["n"] for key in model} == model
     assert steps.latest.keys() == model.keys()
     assert len(steps.dead_letters) == refused
+
+
+def test_streams_are_still_found_after_many_keys_were_refused_or_removed():
+    steps, keys = Steps(max_streams=2), [b"%d" % i for i in range(5000)]
+    steps.send([b"gone", b"k"], ROW * 2)
+    steps.send(keys, ROW * len(keys))
+    steps.deltas.append((encode_reset(b"gone"), steps.now))
+    steps.send([b"7", b"k"], ROW * 2)
+    steps.send(b"gone", ROW)
+    assert (steps.snapshot(b"k")["n"], steps.snapshot(b"7")["n"]) == (2, 1)
+    assert [letter.key for letter in steps.dead_letters] == [*keys, b"gone"]
+
+
+def test_accumulate_forgets_keys_without_mixing_them_up():
+    steps, keys = Steps(), [b"%01000d" % i for i in range(9000)]
+    steps.send(keys, ROW * len(keys))
+    steps.send([keys[-1], b"k", keys[-1]], ROW * 3)
+    assert [steps.snapshot(key)["n"] for key in (keys[0], keys[-1], b"k")] == [1, 3, 1]
+
+
+def test_folding_on_another_thread_changes_no_byte():
+    def run(helper):
+        steps, rng = Steps(8, window="30s"), np.random.default_rng(3)
+        steps.partition.store.helper = helper
+        for turn in range(60):
+            keys = [b"%d" % key for key in rng.integers(5 * turn + 1, size=2000)]
+            steps.send(keys, rng.normal(size=(2000, 8)), turn * 1000)
+            if turn % 20 == 10:
+                steps.deltas.append((encode_reset(b"0"), steps.now))
+            if turn % 20 == 19:
+                steps.checkpoint()
+        steps.snapshot(b"1")
+        return steps.latest, steps.checkpoints
+
+    with ThreadPoolExecutor(1) as thread:
+        assert run(thread.submit) == run(None)
+
+
+def test_state_is_never_read_after_a_fold_has_failed():
+    steps, failed = Steps(), Future()
+    failed.set_exception(MemoryError())
+    steps.partition.store.helper = lambda work: failed
+    steps.send(b"k", ROW)
+    for read in steps.snapshot, steps.checkpoint:
+        with pytest.raises(MemoryError):
+            read()
 
 
 def test_wide_streams_are_cut_to_the_record_limit():

@@ -8,6 +8,7 @@
 | `s`, chunk (u16), stream key | the deltas'   | a slice of a stream's sealed Checkpoint |
 
 The body of a Checkpoint is int64s (`_HEAD`, the facts, the places) and then float64 summaries.
+For a young stream, some of those are its kept rows instead: see `covstream.stats.young`.
 """
 
 import struct

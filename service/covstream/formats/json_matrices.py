@@ -22,7 +22,7 @@ def _mirror(numbers: Text, p: int, text: Text, ends: Ints) -> None:
     for i in range(1, len(ends)):
         for k in range(p):
             for j in range(k, p):
-                size = 1 + np.int64(trailing_zeros(~outside(numbers, read, _COMMA, 1)))
+                size = 1 + int(np.int64(trailing_zeros(~outside(numbers, read, _COMMA, 1))))
                 starts[_u(k), _u(j)] = starts[_u(j), _u(k)] = read
                 sizes[_u(k), _u(j)] = sizes[_u(j), _u(k)] = size
                 read += size

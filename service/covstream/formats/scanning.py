@@ -19,7 +19,8 @@ _WORD = ir.IntType(64)
 _BYTES = ir.VectorType(ir.IntType(8), SPAN)
 
 
-def _address(context: Any, builder: Any, kind: Any, text: Any, at: Any, of: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, place: Any, of: Any) -> Any:
+    text, at = place
     data = context.make_array(kind)(context, builder, text).data
     return builder.bitcast(builder.gep(data, [at]), of.as_pointer())
 
@@ -29,7 +30,7 @@ def eight_bytes(_: Any, text: Any, at: Any) -> Any:
     """The little-endian word that starts at `text[at]`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, text, *args, of=_WORD), align=1)
+        return builder.load(_address(context, builder, text, args, _WORD), align=1)
 
     return types.uint64(text, types.int64), emit
 
@@ -39,7 +40,7 @@ def outside(_: Any, text: Any, at: Any, least: Any, count: Any) -> Any:
     """Bit i is set unless `0 <= text[at + i] - least < count`; from bit SPAN on, all are set."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        span = builder.load(_address(context, builder, text, *args[:2], of=_BYTES), align=1)
+        span = builder.load(_address(context, builder, text, args[:2], _BYTES), align=1)
         low, many = (repeated(builder, value, SPAN) for value in args[2:])
         inside = builder.icmp_unsigned("<", builder.sub(span, low), many)
         return builder.not_(builder.zext(builder.bitcast(inside, ir.IntType(SPAN)), _WORD))
@@ -52,8 +53,8 @@ def copy_span(_: Any, target: Any, to: Any, text: Any, at: Any) -> Any:
     """Copy SPAN bytes from `text[at]` on to `target[to]` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        span = builder.load(_address(context, builder, text, *args[2:], of=_BYTES), align=1)
-        builder.store(span, _address(context, builder, target, *args[:2], of=_BYTES), align=1)
+        span = builder.load(_address(context, builder, text, args[2:], _BYTES), align=1)
+        builder.store(span, _address(context, builder, target, args[:2], _BYTES), align=1)
         return context.get_dummy_value()
 
     return types.none(target, types.int64, text, types.int64), emit

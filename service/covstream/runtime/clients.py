@@ -125,8 +125,11 @@ def delivery_error(error: KafkaError | None, message: Message) -> KafkaError | N
 def deliver(settings: Settings, record: Outgoing) -> None:
     """Produce one record, outside any transaction, and wait for it. Raises KafkaException."""
     errors: list[KafkaError | None] = []
-    tuning = {"message.timeout.ms": 20_000, "on_delivery": lambda error, _: errors.append(error)}
-    client = producer(settings, tuning)
+
+    def note(error: KafkaError | None, message: Message) -> None:
+        errors.append(delivery_error(error, message))
+
+    client = producer(settings, {"message.timeout.ms": 20_000, "on_delivery": note})
     produce(client, record)
     client.flush()
     if errors[0]:

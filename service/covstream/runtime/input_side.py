@@ -119,7 +119,7 @@ class InputSide:
         return Share(output, offsets, credentials, settle)
 
     def _rewind(self) -> None:
-        self._accumulator.take()
+        self._accumulator.drop()
         self._sent = {}
         self.reader.read_from({place: at.offset for place, at in self._committed.items()})
 

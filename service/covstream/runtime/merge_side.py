@@ -2,7 +2,8 @@
 
 import logging
 import time
-from concurrent.futures import Future
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from confluent_kafka import TopicPartition
 
@@ -39,6 +40,7 @@ class MergeSide:
         self._topic = app.settings.delta_topic
         self._metrics = metrics
         self._merger = Merger(app.settings)
+        self._folder = ThreadPoolExecutor(1, "fold")  # its thread ends when it is collected
         self._committed: dict[int, int] = {}
         self._deleted: dict[int, int] = {}
 
@@ -65,7 +67,7 @@ class MergeSide:
         """
         partitions = self._merger.partitions
         for place, partition in self.recoveries.finished():
-            partitions[place[1]] = partition
+            partitions[place[1]], partition.store.helper = partition, self._fold
             self._read_on()
         with self._metrics.stage("merge"):
             messages = self.reader.poll(_BATCH_RECORDS, 0)
@@ -153,6 +155,10 @@ class MergeSide:
         metrics.unpublished_age.set((now - min(changed, default=now)) / 1000)
         unsaved = [partition.unsaved_since or now for partition in partitions]
         metrics.checkpoint_age.set((now - min(unsaved, default=now)) / 1000)
+
+    def _fold(self, work: Callable[[], None]) -> Future[None]:
+        """With many streams, folding mostly waits for memory. The loop reads on meanwhile."""
+        return self._folder.submit(self._metrics.stage("fold")(work))
 
     def _read_on(self) -> None:
         partitions = self._merger.partitions

@@ -16,7 +16,7 @@ from covstream import __version__
 from covstream.formats.records import Reason
 from covstream.steps.output import Output
 
-STAGES = ("poll", "accumulate", "merge", "publish", "checkpoint", "commit")
+STAGES = ("poll", "accumulate", "merge", "fold", "publish", "checkpoint", "commit")
 _LATENCY_EDGES = np.array(
     [0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.75, 1, 1.25, 1.5, 2, 3, 5, 10, 30, 60, 300]
 )

@@ -62,9 +62,8 @@ def _group(
     filled, marks = starts.copy(), np.empty((starts[-1], 3), dtype=np.int64)
     row = 0
     for run in range(len(streams)):
-        stream, time, stamp = _u(streams[run]), event_times[run], timestamps[run]
-        at = filled[stream]
-        filled[stream] += counts[run]
+        at, time, stamp = filled[_u(streams[run])], event_times[run], timestamps[run]
+        filled[_u(streams[run])] += counts[run]
         for i in range(at, at + counts[run]):
             marks[_u(i), _ROW], marks[_u(i), _TIME], marks[_u(i), _STAMP] = row, time, stamp
             row += 1

@@ -1,5 +1,9 @@
 """The state of many streams, in contiguous arrays by slot."""
 
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -28,6 +32,7 @@ from covstream.stats.summary import summary_size
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 _LONGEST_STRIDE = 1 << 30  # bytes of address space
+_MOST_WAITING = 4
 
 
 class Saved(NamedTuple):
@@ -74,13 +79,21 @@ class Store:
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
+        self.helper: Callable[[Callable[[], None]], Future[None]] | None = None
+        """If set, it does the work of each `add` in turn. Every other call waits for that work."""
+        self._adding: deque[Future[None]] = deque()
         widths = MISSING + shape.features, shape.blocks + 2, PANES if shape.window else 0
-        tables = (np.zeros((0, width), dtype=np.int64) for width in widths)
-        pool = np.zeros((1, summary_size(shape.features)))
-        self._state = State(pool, np.zeros(1, dtype=np.int64), *tables, np.zeros((0, widths[1])))
+        facts, blocks, panes = (np.zeros((0, width), dtype=np.int64) for width in widths)
+        pool, free = np.zeros((1, summary_size(shape.features))), np.zeros(1, dtype=np.int64)
+        self._arrays = State(pool, free, facts, blocks, panes, sizes=np.zeros(blocks.shape))
         self._spare_slots: list[int] = []
         self._no_facts = np.zeros(widths[0], dtype=np.int64)
         self._no_facts[[EARLIEST, LATEST, UNPLACED]] = -NEVER, NEVER, NEVER
+
+    @property
+    def _state(self) -> State:
+        self._wait(0)
+        return self._arrays
 
     @property
     def slot_count(self) -> int:
@@ -108,7 +121,7 @@ class Store:
         if not self._spare_slots:
             pool, free, *tables = self._state
             old, new = self.slot_count, self.slot_count * 5 // 4 + 16
-            self._state = State(pool, free, *(lengthened(table, new) for table in tables))
+            self._arrays = State._make([pool, free, *(lengthened(table, new) for table in tables)])
             self._spare_slots = list(range(new - 1, old - 1, -1))
         slot = self._spare_slots.pop()
         self._state.facts[slot], self._state.sizes[slot, KEPT] = self._no_facts, 0
@@ -124,20 +137,11 @@ class Store:
 
     def add(self, slots: Ints, pieces: Pieces) -> None:
         """Merge piece i into stream `slots[i]`; slot -1 leaves that piece out."""
-        while len(slots):
-            self.reserve(most_summaries(self.shape))
-            lines, values = fold(self.shape, self._state, slots, pieces)
-            slots, pieces = slots[lines:], Pieces(pieces.table[lines:], pieces.values[values:])
-
-    def reserve(self, summaries: int) -> None:
-        """Make room for this many more summaries."""
-        if self._state.free[0] < summaries:
-            # Growing copies the pool, so go straight for what the streams will need in the end.
-            pool, free = self._state[:2]
-            needed = self.slot_count * most_summaries(self.shape) - len(pool)
-            more = max(summaries, len(pool), min(needed, _LONGEST_STRIDE // pool[0].nbytes))
-            pool, free = grown(pool, free, more)
-            self._state = self._state._replace(pool=pool, free=free)
+        if self.helper is None:
+            self._fold(slots, pieces)
+        else:
+            self._wait(_MOST_WAITING)
+            self._adding.append(self.helper(partial(self._fold, slots, pieces)))
 
     def save(self, slot: int) -> Saved:
         """A copy of a stream's state."""
@@ -149,7 +153,7 @@ class Store:
     def load(self, saved: Saved) -> int:
         """The slot of a stream with this state. Panes of another window length are left out."""
         slot = self.open()
-        self.reserve(len(saved.places))
+        self._reserve(len(saved.places))
         pool, free, facts, blocks, panes, sizes = self._state
         facts[slot] = saved.facts
         places, summaries = saved.places, saved.summaries
@@ -179,6 +183,27 @@ class Store:
             recent=estimate(pool, panes[slots], p, window_alpha) if windowed else None,
             windows=[self._window(slot) for slot in slots.tolist()] if windowed else [],
         )
+
+    def _wait(self, most: int) -> None:
+        """A fold that failed stays first in line, so the state that it spoilt is never read."""
+        while len(self._adding) > most:
+            self._adding[0].result()
+            self._adding.popleft()
+
+    def _fold(self, slots: Ints, pieces: Pieces) -> None:
+        while len(slots):
+            self._reserve(most_summaries(self.shape))
+            lines, values = fold(self.shape, self._arrays, slots, pieces)
+            slots, pieces = slots[lines:], Pieces(pieces.table[lines:], pieces.values[values:])
+
+    def _reserve(self, summaries: int) -> None:
+        pool, free, facts = self._arrays[:3]
+        if free[0] < summaries:
+            # Growing copies the pool, so go straight for what the streams will need in the end.
+            needed = len(facts) * most_summaries(self.shape) - len(pool)
+            more = max(summaries, len(pool), min(needed, _LONGEST_STRIDE // pool[0].nbytes))
+            pool, free = grown(pool, free, more)
+            self._arrays = self._arrays._replace(pool=pool, free=free)
 
     def _window(self, slot: int) -> Window | None:
         facts, length = self._state.facts[slot, :MISSING].tolist(), self.shape.window

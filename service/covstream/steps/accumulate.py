@@ -30,7 +30,7 @@ from covstream.stats.store import lengthened
 from covstream.steps.output import Output
 
 _MOST_HELD_BYTES = 8 << 20
-_MOST_KEY_BYTES = 8 << 20
+_MOST_KEYS, _MOST_KEY_BYTES = 250_000, 8 << 20
 _MEMORY_MS = 3000
 # A busy stream's summaries may be longer, so its rows are counted. One that goes quiet starts from
 # 0, as it may have been reset. Nothing but the size of deltas depends on this.
@@ -97,16 +97,21 @@ class Accumulator:
     def take(self) -> Output:
         """Everything since the last call. It is then forgotten."""
         self._cut_rows()
-        output, self.output = self.output, Output()
+        output = self.output
         for partition, parts in self._queued.items():
             pieces = Pieces(*map(_joined, zip(*parts, strict=True)))
             for record in encode_delta(Delta(self._numbers.keys[pieces.table[:, STREAM]], pieces)):
                 output.add(Outgoing(self._topic, None, record, partition))
                 output.counts["delta_bytes"] += len(record)
-        self._queued, self._queued_bytes = defaultdict(list), 0
-        if self._numbers.nbytes > _MOST_KEY_BYTES:
-            self._numbers, self._streams = KeyNumbers(), np.zeros(0, _STREAM)
+        self.drop()
         return output
+
+    def drop(self) -> None:
+        """Forget everything since the last `take`."""
+        self.output, self._held, self._queued = Output(), [], defaultdict(list)
+        self._held_bytes = self._queued_bytes = 0
+        if len(self._numbers) > _MOST_KEYS or self._numbers.nbytes > _MOST_KEY_BYTES:
+            self._numbers, self._streams = KeyNumbers(), np.zeros(0, _STREAM)
 
     def _number(self, keys: list[bytes]) -> Ints:
         known = len(self._numbers)
