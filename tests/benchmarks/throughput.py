@@ -4,6 +4,8 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
+import psutil
+
 from covstream.local.broker import LOGGER
 from covstream.runtime.metrics import STAGES
 from tests.benchmarks.backlog import PARTITIONS, Backlog, P
@@ -77,6 +79,7 @@ def throughput(bench):
         standard, packed = backlog(RECORDS, 1000), backlog(50_000, 1000, 1000)
         many = {f"{streams:,} streams": backlog(RECORDS, streams) for streams in (10_000, 100_000)}
         for _ in range(bench.repeats):
+            psutil.cpu_times_percent()  # starts the count
             bare_loop(bench, packed)
             bench.record("bare read loop on packed float64, rows/s", bare_loop(bench, packed))
             covstream(bench, packed, "packed float64", details=True, input_format="f64")
@@ -89,6 +92,8 @@ def throughput(bench):
                 covstream(bench, own, name, details=own.streams > 10_000, restart=True)
             peer(bench, standard, "Kafka Streams", *java, PEERS / "StreamsCovariance.java")
             peer(bench, standard, "Quix Streams", peer_python(), PEERS / "quix_covariance.py")
+            stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+            bench.record("CPU time that the host gave to others, %", stolen)
     for name, rate in PEER_RATES.items():
         bench.ratio(f"covstream / {name}", STANDARD, rate)
     for name in "with a window", "packed float64", *many:
