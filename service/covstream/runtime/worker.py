@@ -114,10 +114,9 @@ class Worker:
             side.assign([displaced.place])
 
         now = time.monotonic()
-        if self._commit is None and (
-            now - self._committed_at >= self._interval or self._input.full
-        ):
-            self._begin_turn(now)
+        due = now - self._committed_at >= self._interval or self._input.full
+        if due and self._commit is None:
+            self._publish_and_commit(now)
         if now - self._measured_at >= 0.5:
             self._measured_at = now
             self._metrics.set_lags(self._input.reader.lags() | self._merge.reader.lags())
@@ -136,22 +135,16 @@ class Worker:
         self._input_group.close()
         self._merge_group.close()
 
-    def _begin_turn(self, now: float) -> None:
+    def _publish_and_commit(self, now: float) -> None:
         """Publish, checkpoint, and start the transaction that commits it all."""
         share = _PUBLISHING_SHARE * (1 if self._input.busy else 2)
-        self._allowance = min(self._allowance + share * (now - self._committed_at), share)
-        self._committed_at = now
-        more = self._publish(self._allowance)
+        allowed = min(self._allowance + share * (now - self._committed_at), share)
+        more = self._merge.publish(allowed)
+        self._committed_at, self._allowance = now, max(allowed - (time.monotonic() - now), 0.0)
         self._merge.checkpoint()
         self._begin()
         if more and not self._input.busy:  # the time that the commit takes is free
-            self._publish(min(self._interval, 1.0))
-
-    def _publish(self, seconds: float) -> bool:
-        started = time.monotonic()
-        more = self._merge.publish(seconds)
-        self._allowance = max(self._allowance - (time.monotonic() - started), -_PUBLISHING_SHARE)
-        return more
+            self._merge.publish(min(self._interval, 1.0))
 
     def _assign(self, side: Side, places: list[Place]) -> None:
         if not self._closed:
