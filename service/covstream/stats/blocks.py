@@ -33,7 +33,7 @@ def blocks_for(alpha: float) -> int:
 def tip_rows(n: float, capacity: int) -> int:
     """The size at which the tip of a stream of n rows closes."""
     smallest = math.ceil(1.6 * FEWEST_ROWS / capacity)
-    return max(smallest, int(min(math.sqrt(n), n / (2 * capacity))))
+    return max(smallest, int(min(math.sqrt(n), n / capacity)))
 
 
 @inner

@@ -62,6 +62,7 @@ def _group(
     filled, marks = starts.copy(), np.empty((starts[-1], 3), dtype=np.int64)
     row = 0
     for run in range(len(streams)):
+        prefetch(marks, 3 * filled[_u(streams[min(run + _AHEAD, len(streams) - 1)])] + 2)
         at, time, stamp = filled[_u(streams[run])], event_times[run], timestamps[run]
         filled[_u(streams[run])] += counts[run]
         for i in range(at, at + counts[run]):
@@ -146,13 +147,14 @@ def _cut_stream(
 ) -> None:
     n, size = len(rows), 2 + summary_size(shape.features)
     worthwhile, window = fewest_summary_rows(shape.features), shape.window
-    # No summary is longer than the stream's blocks, so that one gulp is enough for bounds.
-    length = min(n, max(-(-n // shape.blocks), earlier // (2 * shape.blocks)))
+    # A summary is about as long as the stream's blocks, so that one gulp is enough for bounds.
+    length = min(n, max(-(-n // shape.blocks), earlier // shape.blocks))
     sent = start = 0
     while length >= worthwhile and start < n:
         first = last = marks[start, _TIME]
+        limit = start + length if n - start >= length + worthwhile else n  # leave no short rest
         end = start + 1
-        while end < min(n, start + length):
+        while end < limit:
             time = marks[_u(end), _TIME]
             if not first <= time <= last:
                 if window and pane_of(time, window) != pane_of(first, window):
