@@ -47,6 +47,18 @@ def test_256_features_work_through_chunked_checkpoints(app, start):
     assert np.shape(snapshot["bounds"]["upper"]) == (256, 256)
 
 
+def test_snapshots_that_fill_several_transactions_do_not_wait_an_interval_for_each(app, start):
+    app.settings |= {"features": 128, "commit_interval_ms": 4000, "window": "", "bounds": "off"}
+    keys, rows = [b"%d" % i for i in range(250)], np.random.default_rng(3).normal(size=(2, 128))
+    for key in keys:
+        app.send(key, [rows.tobytes()], headers=F64)
+    worker = start()
+    worker.wait(lambda: worker.metric("covstream_snapshots_total") == len(keys), "the snapshots")
+    snapshots = app.records("snapshots")
+    assert sum(len(record.value()) for record in snapshots) > 3 * (32 << 20)
+    assert np.ptp([record.timestamp()[1] for record in snapshots]) < 2 * 4000
+
+
 def test_no_record_stops_the_worker_and_each_can_be_recovered(app, start):
     app.create_topic("observations", 1, max_message_bytes=64 << 20)
     hostile = [

@@ -44,6 +44,11 @@ class MergeSide:
         self._committed: dict[int, int] = {}
         self._deleted: dict[int, int] = {}
 
+    @property
+    def full(self) -> bool:
+        """Whether one transaction's worth of output is waiting."""
+        return self._waiting_bytes() >= _SNAPSHOT_BYTES
+
     def assign(self, places: list[Place]) -> None:
         for place in places:
             if place[1] < self._app.delta_partitions:
@@ -95,7 +100,7 @@ class MergeSide:
     def publish(self, seconds: float, leaving: bool = False) -> bool:
         """Publish what is due, within one transaction's budget; true if that cut it short."""
         deadline = time.monotonic() + seconds
-        budget = _SNAPSHOT_BYTES - sum(part.output.size for part in self._merger.live())
+        budget = _SNAPSHOT_BYTES - self._waiting_bytes()
         if budget <= 0:
             return True
         with self._metrics.stage("publish"):
@@ -107,7 +112,7 @@ class MergeSide:
 
     def checkpoint(self) -> None:
         """Checkpoint and expire what is due, within one transaction's budget."""
-        if sum(part.output.size for part in self._merger.live()) < 2 * _SNAPSHOT_BYTES:
+        if self._waiting_bytes() < 2 * _SNAPSHOT_BYTES:
             with self._metrics.stage("checkpoint"):
                 self._merger.checkpoint(_now(), _CHECKPOINT_BYTES)
                 self._merger.expire(_now())
@@ -155,6 +160,9 @@ class MergeSide:
         metrics.unpublished_age.set((now - min(changed, default=now)) / 1000)
         unsaved = [partition.unsaved_since or now for partition in partitions]
         metrics.checkpoint_age.set((now - min(unsaved, default=now)) / 1000)
+
+    def _waiting_bytes(self) -> int:
+        return sum(part.output.size for part in self._merger.live())
 
     def _fold(self, work: Callable[[], None]) -> Future[None]:
         """With many streams, folding mostly waits for memory. The loop reads on meanwhile."""

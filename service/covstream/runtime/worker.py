@@ -114,7 +114,7 @@ class Worker:
             side.assign([displaced.place])
 
         now = time.monotonic()
-        due = now - self._committed_at >= self._interval or self._input.full
+        due = now - self._committed_at >= self._interval or self._input.full or self._merge.full
         if due and self._commit is None:
             self._publish_and_commit(now)
         if now - self._measured_at >= 0.5:
