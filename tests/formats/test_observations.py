@@ -11,8 +11,9 @@ from numpy.testing import assert_array_equal
 from covstream.formats import framing
 from covstream.formats.json_values import MAX_BATCH_ROWS, MAX_DEPTH
 from covstream.formats.observations import EVENT_TIME, Decoder
-from covstream.formats.records import F64, MAX_KEY_BYTES, MAX_MAGNITUDE, SUMMARY, Batch, Reason
+from covstream.formats.records import F64, MAX_KEY_BYTES, SUMMARY, Batch, Reason
 from covstream.settings import load_settings
+from covstream.stats.estimators import LARGEST_VALUE
 from covstream.stats.summary import unpack
 
 NOW = 1_700_000_000_000
@@ -307,7 +308,7 @@ def test_any_record_is_accounted_for_and_both_paths_agree(overrides, records):
     assert labels(whole) == [label for one in singles for label in labels(one)]
     assert_array_equal(whole.rows.ravel(), [x for one in singles for x in one.rows.ravel()])
     assert whole.counts.sum() == len(whole.rows)
-    assert not (abs(whole.rows) > MAX_MAGNITUDE).any()
+    assert not (abs(whole.rows) > LARGEST_VALUE).any()
     assert whole.rows.flags.c_contiguous
     assert whole.rows.flags.writeable
     assert all(rejection.detail.encode() for rejection in whole.rejections)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from covstream.formats.json_values import ABSENT, MISSING_WORDS
-from covstream.formats.records import MAX_MAGNITUDE
+from covstream.stats.estimators import LARGEST_VALUE
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -78,10 +78,10 @@ class Numbers:
             value = self._unusual(cell)
         if value in self._sentinels:
             return math.nan
-        if abs(value) > MAX_MAGNITUDE:
+        if abs(value) > LARGEST_VALUE:
             if self.is_missing(cell):
                 return math.nan
-            raise ValueError(f"is beyond {MAX_MAGNITUDE:g}; correct it, or name it with --missing")
+            raise ValueError(f"is beyond {LARGEST_VALUE:g}; correct it, or name it with --missing")
         return value
 
     def _unusual(self, cell: Any) -> float:

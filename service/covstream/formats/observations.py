@@ -15,7 +15,6 @@ from covstream.formats.records import (
     F64,
     JSON,
     MAX_KEY_BYTES,
-    MAX_MAGNITUDE,
     SUMMARY,
     Batch,
     Decoded,
@@ -29,6 +28,7 @@ from covstream.formats.summaries import parse_summary
 from covstream.formats.times import EARLIEST_MS, LATEST_MS, iso_time
 from covstream.formats.unmatched import UnmatchedFeatures
 from covstream.settings import PREFIX, Settings
+from covstream.stats.estimators import LARGEST_VALUE
 from covstream.stats.jit import Floats, kernel
 
 EVENT_TIME = "covstream-event-time"
@@ -262,15 +262,15 @@ class Decoder:
 
     def _check_range(self, records: _Records, runs: Runs) -> None:
         rows = runs.rows
-        if not _any_beyond(rows.ravel(), MAX_MAGNITUDE):
+        if not _any_beyond(rows.ravel(), LARGEST_VALUE):
             return
-        beyond = (rows > MAX_MAGNITUDE) | (rows < -MAX_MAGNITUDE)
+        beyond = (rows > LARGEST_VALUE) | (rows < -LARGEST_VALUE)
         bad_rows = np.flatnonzero(beyond.any(axis=1))
         owners = runs.positions[np.searchsorted(np.cumsum(runs.counts), bad_rows, side="right")]
         for i, first in zip(*np.unique(owners, return_index=True), strict=True):
             row = bad_rows[first]
             k = int(beyond[row].argmax())
-            detail = f"{self._layout.features[k]} is {rows[row, k]:g}, beyond {MAX_MAGNITUDE:g}"
+            detail = f"{self._layout.features[k]} is {rows[row, k]:g}, beyond {LARGEST_VALUE:g}"
             records.reject(int(i), Reason.OUT_OF_RANGE, detail)
 
     def _check_times(self, records: _Records, positions: Ints, times: Ints, now_ms: int) -> None:

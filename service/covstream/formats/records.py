@@ -17,7 +17,6 @@ F64 = "application/vnd.covstream.f64"
 SUMMARY = "application/vnd.covstream.summary+json"
 
 MAX_KEY_BYTES = 1024
-MAX_MAGNITUDE = 1e140
 MAX_CHUNK_BYTES = 900_000
 """The most that one delta, checkpoint or dead-letter record holds: under Kafka's default limit."""
 DRIFT_LEVEL = 0.05
@@ -86,7 +85,7 @@ class Decoded:
 
     Rows come in runs: run i is the next `counts[i]` (at least 1) rows of `rows`, all of stream
     `keys[i]`, with one event time and one record timestamp. A missing feature is NaN; every other
-    value is within MAX_MAGNITUDE. A rejected record adds nothing but its rejection.
+    value is within LARGEST_VALUE. A rejected record adds nothing but its rejection.
     """
 
     keys: list[bytes]

@@ -77,9 +77,11 @@ class SnapshotWriter:
 
     def _calibrate(self, estimates: Estimates) -> dict[int, str]:
         """Set the bounds that the calibration table has, and return each one's guarantee."""
+        if not self._calibration:
+            return {}
         guarantees = {}
-        for i, n in enumerate(_counts(estimates) if self._calibration else ()):
-            if self._calibration and (found := self._calibration.radius(n)):
+        for i, n in enumerate(_counts(estimates)):
+            if found := self._calibration.radius(n):
                 set_bounds(estimates.triangles[i], found[0][self._upper], len(self._features))
                 guarantees[i] = found[1]
         return guarantees
