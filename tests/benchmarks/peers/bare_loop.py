@@ -3,6 +3,7 @@
 Arguments: address, topic, partitions, records of warm-up, records in all, bytes of values in all.
 """
 
+import gc
 import sys
 import time
 
@@ -10,6 +11,7 @@ from confluent_kafka import Consumer, Message, TopicPartition
 
 
 def main(address, topic, partitions, warm_up, total, total_bytes):
+    gc.set_threshold(100_000)  # as in the worker: a batch is thousands of objects
     tuning = {"fetch.queue.backoff.ms": 10, "fetch.wait.max.ms": 100, "enable.auto.commit": False}
     tuning |= {"enable.auto.offset.store": False, "queued.min.messages": 20_000}
     consumer = Consumer({"bootstrap.servers": address, "group.id": "bare"} | tuning)
