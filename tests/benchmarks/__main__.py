@@ -41,7 +41,7 @@ def plot(bench, path):
 def main():
     parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; by default, all")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--plot", type=Path, help="where to draw the throughput of the contenders")
     args = parser.parse_args()
     chosen = [BENCHMARKS[name] for name in args.names or BENCHMARKS]
