@@ -62,7 +62,6 @@ def _group(
     filled, marks = starts.copy(), np.empty((starts[-1], 3), dtype=np.int64)
     row = 0
     for run in range(len(streams)):
-        prefetch(marks, 3 * filled[_u(streams[min(run + _AHEAD, len(streams) - 1)])] + 2)
         at, time, stamp = filled[_u(streams[run])], event_times[run], timestamps[run]
         filled[_u(streams[run])] += counts[run]
         for i in range(at, at + counts[run]):

@@ -148,10 +148,7 @@ def _add_products(triangle: Floats, centred: Floats, count: int, p: int) -> None
 def workspace(p: int) -> Workspace:
     """Scratch space for `add_rows`: a centred block, its n and mean, and a vector."""
     # Whole vectors are read past the last feature, and this keeps rows out of one cache set too.
-    width = -(-p // LANES) * LANES + LANES
-    space = np.zeros((BLOCK_ROWS + 2) * width)
-    start = -np.int64(space.ctypes.data) // 8 % LANES  # where a cache line starts
-    centred = space[start : start + (BLOCK_ROWS + 1) * width].reshape(BLOCK_ROWS + 1, width)
+    centred = np.zeros((BLOCK_ROWS + 1, -(-p // LANES) * LANES + LANES))
     return centred, np.zeros(1 + 2 * p), np.zeros(p)
 
 
