@@ -1,7 +1,9 @@
 import os
+from types import SimpleNamespace
 
 import pytest
 
+from covstream.local.cluster import LIGHT_JVM
 from tests.support.application import Application
 from tests.support.broker import new_broker
 
@@ -26,7 +28,11 @@ def _no_settings_from_outside(monkeypatch):
 
 @pytest.fixture(scope="session")
 def broker():
-    with new_broker(properties=QUICK_BROKER) as running:
+    """One node. TEST_KAFKA may give the address of one that is already running."""
+    if address := os.environ.get("TEST_KAFKA"):
+        yield SimpleNamespace(address=address)
+        return
+    with new_broker(properties=QUICK_BROKER, jvm_options=LIGHT_JVM) as running:
         yield running
 
 

@@ -15,7 +15,7 @@ from covstream.errors import CovstreamError, printable
 COMMANDS = {
     "run": "run the worker",
     "demo": "run a broker, a worker, a feed and a live view",
-    "broker": "run a single-node Apache Kafka on loopback",
+    "broker": "run Apache Kafka on loopback",
     "send": "produce a file's rows to the input topic",
     "compute": "print a file's snapshots, with no broker",
     "watch": "show the output topic live",

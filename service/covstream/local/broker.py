@@ -1,4 +1,4 @@
-"""A single-node Apache Kafka, in KRaft mode, on loopback."""
+"""One node of Apache Kafka, in KRaft mode, on loopback. By default it is a cluster of its own."""
 
 import json
 import random
@@ -76,12 +76,13 @@ class LocalBroker:
         data_dir: Path | str | None = None,
         properties: Mapping[str, object] | None = None,
         format_args: Sequence[str] = (),
+        jvm_options: Sequence[str] = _SERVER_JVM,
     ) -> None:
         self.port = port or free_port()
         self.controller_port = free_port()
         self.address = f"{HOST}:{self.port}"
         self.properties = dict(properties or {})
-        self._format_args = format_args
+        self._format_args, self._jvm_options = format_args, jvm_options
         self._scratch = Path(tempfile.mkdtemp(prefix="covstream-kafka-"))
         self._remove_scratch = weakref.finalize(self, shutil.rmtree, self._scratch, True)
         self.data_dir = Path(data_dir or self._scratch).absolute()
@@ -93,6 +94,10 @@ class LocalBroker:
         return self.start()
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop Kafka, and delete its data unless there is a `data_dir`."""
         self.stop()
         self._remove_scratch()
 
@@ -103,31 +108,35 @@ class LocalBroker:
 
     def start(self) -> Self:
         """Block until Kafka serves clients. Raises CovstreamError if it cannot."""
+        start_together([self])
+        return self
+
+    def launch(self) -> None:
+        """Start the JVM, if it is not running, and wait for nothing more."""
         if self.pid:
-            return self
+            return
         if error := _bind_error(self.port):
             raise CovstreamError(
                 f"cannot listen on {self.address}: {error.strerror}; choose another --port"
             )
         self.kill()
-        try:
-            topics = self._claim_data_dir()
-            config = self._write_config(topics)
-            if not (topics / "meta.properties").exists():
-                arguments = ["format", "-t", _CLUSTER_ID, "-c", config, *self._format_args]
-                tool = self._launch(_TOOL_JVM, "kafka.tools.StorageTool", *arguments)
-                if tool.wait():
-                    self._fail(tool, "could not format its storage")
-            server = self._launch(_SERVER_JVM, "kafka.Kafka", config)
-            deadline = time.monotonic() + _START_SECONDS
-            while "Kafka Server started" not in server.output():
-                if not server.running or time.monotonic() > deadline:
-                    self._fail(server, "did not start")
-                time.sleep(0.05)
-        except BaseException:
-            self.kill()
-            raise
-        return self
+        topics = self._claim_data_dir()
+        config = self._write_config(topics)
+        if not (topics / "meta.properties").exists():
+            arguments = ["format", "-t", _CLUSTER_ID, "-c", config, *self._format_args]
+            tool = self._launch(_TOOL_JVM, "kafka.tools.StorageTool", *arguments)
+            if tool.wait():
+                self._fail(tool, "could not format its storage")
+        self._launch(self._jvm_options, "kafka.Kafka", config)
+
+    def serves(self, overdue: bool = False) -> bool:
+        """Whether the launched node takes clients yet. Raises CovstreamError if it never will."""
+        assert self._child, "not launched"
+        if "Kafka Server started" in self._child.output():
+            return True
+        if overdue or not self._child.running:
+            self._fail(self._child, "did not start")
+        return False
 
     def wait(self) -> NoReturn:
         """Block while Kafka runs; raises CovstreamError if it ends."""
@@ -201,6 +210,20 @@ class LocalBroker:
     def _fail(self, child: Child, what: str) -> NoReturn:
         child.print_tail()
         raise CovstreamError(f"Kafka {what}; the end of its log is above")
+
+
+def start_together(nodes: Sequence[LocalBroker]) -> None:
+    """Block until all serve clients, which none does before a majority of its cluster is up."""
+    try:
+        for node in nodes:
+            node.launch()
+        deadline = time.monotonic() + _START_SECONDS
+        while sum(node.serves(time.monotonic() > deadline) for node in nodes) < len(nodes):
+            time.sleep(0.05)
+    except BaseException:
+        for node in nodes:
+            node.kill()
+        raise
 
 
 def _escaped(value: object) -> str:
