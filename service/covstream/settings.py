@@ -119,6 +119,7 @@ class Settings(BaseSettings):
     delta_partitions: int | None = Field(None, ge=1, le=1024)
     replication_factor: int | None = Field(None, ge=1)
     startup_timeout: Duration = 60_000
+    msk_iam_region: str | None = None
 
     http_host: str = "127.0.0.1"
     http_port: int = Field(9464, ge=0, le=65535)

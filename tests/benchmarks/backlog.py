@@ -12,7 +12,8 @@ from confluent_kafka import ConsumerGroupTopicPartitions, IsolationLevel, TopicP
 from confluent_kafka.admin import OffsetSpec
 
 from covstream.formats.records import Outgoing
-from covstream.runtime.clients import patiently, produce
+from covstream.runtime.clients import produce
+from covstream.runtime.replies import patiently
 from covstream.settings import load_settings
 from tests.support.exact import relative_error
 
@@ -69,7 +70,9 @@ class Backlog:
         The broker is only asked for offsets meanwhile; the snapshots are checked afterwards.
         """
         settings = load_settings(bootstrap_servers=app.address, features=P)
-        patiently(settings, lambda: self._committed(app))  # a new broker's coordinator is loading
+        patiently(
+            settings, app.admin, lambda: self._committed(app)
+        )  # a new broker's coordinator is loading
         start, output, changed_at, peak = None, 0, None, 0
         watched = psutil.Process(process.pid)
         while True:

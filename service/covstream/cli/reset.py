@@ -8,13 +8,13 @@ from functools import partial
 from confluent_kafka.admin import AdminClient
 
 from covstream.cli.flags import CLUSTER, add_setting_flags, settings_from
-from covstream.errors import CovstreamError
 from covstream.formats.checkpoint import chunk_key
 from covstream.formats.delta import encode_reset, route
 from covstream.formats.records import Outgoing, stream_keys
 from covstream.runtime import clients, topics
 from covstream.runtime.application import read_manifest
-from covstream.runtime.recovery import latest_records
+from covstream.runtime.reader import latest_records
+from covstream.runtime.replies import Gone, patiently
 from covstream.settings import PREFIX, Settings
 
 
@@ -25,31 +25,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings = settings_from(args)
-    admin, _ = clients.connect(settings)
-    found = None
-    if clients.patiently(settings, partial(topics.describe, admin, settings.checkpoint_topic)):
-        found = clients.patiently(settings, partial(_find, settings, admin, args.stream))
-    if found is None:
-        raise CovstreamError(
-            f"application {settings.application_id} has no stream {args.stream}; "
-            f"list the streams with `covstream watch --once`, or check {PREFIX}APPLICATION_ID"
-        )
-    key, partition = found
+    admin = clients.connect(settings)
+    key, partition = patiently(settings, admin, partial(_find, settings, admin, args.stream))
     # The order goes the way of the stream's rows, so its owner meets it in turn.
     order = Outgoing(settings.delta_topic, None, encode_reset(key), partition)
-    clients.patiently(settings, partial(clients.deliver, settings, order))
+    patiently(settings, admin, partial(clients.deliver, settings, order))
     print(f"Reset is queued for {args.stream!r}; its worker carries it out.", file=sys.stderr)
     return 0
 
 
-def _find(settings: Settings, admin: AdminClient, name: str) -> tuple[bytes, int] | None:
-    """The key and delta partition of the stream with this name, if it has a checkpoint."""
+def _find(settings: Settings, admin: AdminClient, name: str) -> tuple[bytes, int]:
+    """The key and delta partition of the stream with this name. Raises Gone if there is none."""
     never = threading.Event()
-    manifest = read_manifest(settings, admin, never)
-    for key in stream_keys(name) if manifest else ():
-        assert manifest
-        partition = int(route([key], manifest.delta_partitions)[0])
-        place = settings.checkpoint_topic, partition
-        if latest_records(settings, admin, place, never, chunk_key(key, 0).__eq__):
-            return key, partition
-    return None
+    exists = topics.partition_count(admin, settings.checkpoint_topic)
+    if exists and (manifest := read_manifest(settings, admin, never)):
+        for key in stream_keys(name):
+            partition = int(route([key], manifest.delta_partitions)[0])
+            place = settings.checkpoint_topic, partition
+            if latest_records(settings, admin, place, never, chunk_key(key, 0).__eq__):
+                return key, partition
+    raise Gone(
+        f"application {settings.application_id} has no stream {name}; "
+        f"list the streams with `covstream watch --once`, or check {PREFIX}APPLICATION_ID"
+    )

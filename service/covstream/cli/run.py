@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import signal
 import threading
 
@@ -27,7 +28,9 @@ def run(args: argparse.Namespace) -> int:
         raise CovstreamError(f"set {PREFIX}FEATURES or --features, such as temp,dewp,humid or 16")
 
     # These take a second to import: a mistake is reported, and a signal heeded, before that.
-    from covstream.runtime.http import Health, serve
+    from covstream.runtime.background import all_finish
+    from covstream.runtime.health import Health
+    from covstream.runtime.http import serve
     from covstream.runtime.logs import log_as_json
     from covstream.runtime.metrics import Metrics
     from covstream.runtime.worker import run_worker
@@ -46,6 +49,10 @@ def run(args: argparse.Namespace) -> int:
             )
             run_worker(settings, metrics, health, stop)
         finally:
+            stop.set()
             server.shutdown()
+    finished = all_finish()
     log.info("stopped")
+    if not finished:  # the compiler or a client is still at work, and would crash an orderly exit
+        os._exit(0)
     return 0

@@ -5,11 +5,13 @@ import time
 from collections.abc import Iterator
 from typing import Self
 
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
-from confluent_kafka.admin import OffsetSpec
+from confluent_kafka import KafkaException, Message
 
 from covstream.errors import CovstreamError
-from covstream.runtime import clients
+from covstream.runtime import clients, topics
+from covstream.runtime.offsets import Place, extents
+from covstream.runtime.reader import TO_THE_END, Displaced, Reader
+from covstream.runtime.replies import Gone, patiently, refresh
 from covstream.settings import PREFIX, Settings
 
 log = logging.getLogger(__name__)
@@ -17,19 +19,13 @@ PATIENCE_SECONDS = 90.0
 """Longer than Kafka takes to abort a crashed producer's transaction, by default."""
 _NOTICE_SECONDS = 5
 _REFRESH_SECONDS = 5
-_REQUEST_SECONDS = 3
-_CONFIG = {
-    "enable.partition.eof": True,
-    "auto.offset.reset": "earliest",
-    # Each partition's end is reported only when a fetch returns empty.
-    "fetch.wait.max.ms": 50,
-    # Ctrl-C that lands in the client's log callback comes out as a SystemError.
-    "log_level": 0,
-}
+_SLICE_SECONDS = 0.02
+# Ctrl-C that lands in the client's log callback comes out as a SystemError.
+_TUNING = TO_THE_END | {"log_level": 0}
 
 
 class Tail:
-    """A reader of every partition of `topic`. It joins no group and commits nothing.
+    """A Reader of every partition of `topic`, present and future.
 
     Blocks until the cluster answers; raises CovstreamError if it does not.
     """
@@ -39,10 +35,9 @@ class Tail:
         self.answering = True
         """Whether the cluster answered when it was last asked about the topic."""
         self._settings = settings
-        self._admin, _ = clients.connect(settings)
-        self._consumer = clients.consumer(settings, _CONFIG)
-        self._ends: dict[int, int] = {}
-        self._positions: dict[int, int] = {}
+        self._admin = clients.connect(settings)
+        self._reader = Reader(settings, _TUNING)
+        self._ends: dict[Place, int] = {}
         self._refresh_at = 0.0
 
     def __enter__(self) -> Self:
@@ -52,7 +47,7 @@ class Tail:
         self.close()
 
     def close(self) -> None:
-        self._consumer.close()
+        self._reader.close()
 
     @property
     def exists(self) -> bool:
@@ -62,9 +57,8 @@ class Tail:
     @property
     def caught_up(self) -> bool:
         """Whether all has been read that was committed when the reader last looked for the end."""
-        return self.exists and all(
-            self._positions.get(p, 0) >= end for p, end in self._ends.items()
-        )
+        positions = self._reader.positions
+        return self.exists and all(positions.get(p, -1) >= end for p, end in self._ends.items())
 
     def poll(self, timeout: float) -> list[Message]:
         """The next records, as soon as there are any, or none after `timeout` seconds.
@@ -73,29 +67,20 @@ class Tail:
         the cluster is down.
         """
         if time.monotonic() >= self._refresh_at:
-            try:
-                self._find_ends(self._new_partitions())
-                self.answering = True
-            except KafkaException as failure:  # The client reconnects by itself.
-                if self.answering:
-                    log.warning("waiting for Kafka: %s", failure.args[0].str())
-                self.answering = False
-            self._refresh_at = time.monotonic() + (_REFRESH_SECONDS if self.exists else 0.5)
-        first = self._consumer.poll(timeout)
-        records = []
-        for message in [] if first is None else [first, *self._consumer.consume(500, 0)]:
-            error = message.error()
-            partition, offset = message.partition() or 0, message.offset() or 0
-            if error is None:
-                records.append(message)
-                self._positions[partition] = offset + 1
-            elif error.code() == KafkaError._PARTITION_EOF:
-                # The only sign of having passed a last offset that is a transaction's marker.
-                self._positions[partition] = offset
-            elif error.fatal() or error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-                raise self._unreadable(error)
-            else:
-                log.warning("reading %s: %s", self.topic, error.str())
+            self._look_for_partitions()
+        if not self._reader.positions:
+            time.sleep(timeout)
+            return []
+        deadline = time.monotonic() + timeout
+        try:
+            while not (records := self._reader.poll(500, min(timeout, _SLICE_SECONDS))):
+                if time.monotonic() >= deadline:
+                    break
+        except Displaced as displaced:  # retention passed the reader, or the topic was deleted
+            del self._reader.positions[displaced.place]
+            self._reader.read_from(self._reader.positions)
+            self._refresh_at = 0
+            return []
         return records
 
     def until_now(self) -> Iterator[Message]:
@@ -103,18 +88,11 @@ class Tail:
 
         Raises CovstreamError if the topic is absent, or nothing comes for PATIENCE_SECONDS.
         """
-        clients.patiently(
-            self._settings, lambda: self._find_ends({*self._ends, *self._new_partitions()})
-        )
-        if not self.exists:
-            raise CovstreamError(
-                f"topic {self.topic} does not exist; start the worker, "
-                f"or check {PREFIX}APPLICATION_ID"
-            )
+        patiently(self._settings, self._admin, lambda: self._find_ends(self._places()))
         stuck = f"an open transaction or an absent broker holds back {self.topic}"
         progress_at, noticed = time.monotonic(), False
         while not self.caught_up:
-            if records := self.poll(0.1):
+            if records := self.poll(_SLICE_SECONDS):
                 yield from records
                 progress_at = time.monotonic()
             elif time.monotonic() - progress_at > PATIENCE_SECONDS:
@@ -123,33 +101,30 @@ class Tail:
                 log.warning("waiting: %s", stuck)
                 noticed = True
 
-    def _new_partitions(self) -> set[int]:
-        # Asking the consumer, which never creates the topics that it asks about.
-        topic = self._consumer.list_topics(self.topic, timeout=_REQUEST_SECONDS).topics[self.topic]
-        if topic.error and topic.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-            raise self._unreadable(topic.error)
-        return set(topic.partitions) - set(self._ends)
+    def _look_for_partitions(self) -> None:
+        was_answering, self.answering = self.answering, True
+        try:
+            self._find_ends(self._places() - self._reader.positions.keys())
+        except Gone:
+            pass
+        except KafkaException as failure:
+            self.answering = False
+            if was_answering:
+                log.warning("waiting for Kafka: %s", failure.args[0].str())
+            refresh(self._admin)
+        whole = self.exists and self._ends.keys() == self._reader.positions.keys()
+        self._refresh_at = time.monotonic() + (_REFRESH_SECONDS if whole else 0.5)
 
-    def _find_ends(self, partitions: set[int]) -> None:
-        """Note where the partitions end, and start to read those that are new.
-
-        The end is the high watermark. A `read_committed` reader's own end stops at the first open
-        transaction, and committed records may lie beyond that.
-        """
-        if not partitions:
-            return
-        self._admin.list_topics(
-            self.topic, timeout=_REQUEST_SECONDS
-        )  # It may not know of new partitions.
-        end = OffsetSpec.latest()  # type: ignore[no-untyped-call]
-        latest = {TopicPartition(self.topic, p): end for p in partitions}
-        answers = self._admin.list_offsets(latest, request_timeout=_REQUEST_SECONDS)
-        ends = {at.partition: answer.result().offset for at, answer in answers.items()}
-        if new := partitions - set(self._ends):
-            self._consumer.incremental_assign(
-                [TopicPartition(self.topic, p, OFFSET_BEGINNING) for p in new]
+    def _places(self) -> set[Place]:
+        if not (count := topics.partition_count(self._admin, self.topic)):
+            raise Gone(
+                f"topic {self.topic} does not exist; start the worker, "
+                f"or check {PREFIX}APPLICATION_ID"
             )
-        self._ends |= ends
+        return {(self.topic, number) for number in range(count)}
 
-    def _unreadable(self, error: KafkaError) -> CovstreamError:
-        return CovstreamError(f"cannot read topic {self.topic}: {error.str()}")
+    def _find_ends(self, places: set[Place]) -> None:
+        """Note where the partitions end, and start to read those that are new."""
+        found = extents(self._admin, places)
+        self._reader.add({p: found[p].first for p in places - self._reader.positions.keys()})
+        self._ends |= {place: extent.end for place, extent in found.items()}

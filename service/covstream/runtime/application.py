@@ -1,5 +1,6 @@
 """Opens an application: its topics, and the manifest that these settings must agree with."""
 
+import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,11 +20,14 @@ from covstream.formats.envelope import Corrupt, TooNew
 from covstream.formats.records import Outgoing
 from covstream.formats.snapshot import largest_snapshot
 from covstream.runtime import clients, topics
-from covstream.runtime.reader import Place, scan
+from covstream.runtime.offsets import Place, place_name
+from covstream.runtime.reader import scan
+from covstream.runtime.replies import Gone, no_answer
 from covstream.settings import PREFIX, Settings
 from covstream.stats.pieces import Shape
 from covstream.steps.merge import wanted_shape
 
+log = logging.getLogger(__name__)
 START_AFRESH = f"start afresh under a new {PREFIX}APPLICATION_ID"
 
 
@@ -36,12 +40,13 @@ class Application(NamedTuple):
     delta_partitions: int
     state_id: str
     """The id of the checkpoint topic."""
+    compacted_inputs: frozenset[str]
 
 
 @contextmanager
 def stored_record(place: Place, offset: int | None) -> Iterator[None]:
     """Turn a failure to decode the stored record at this offset into its cause and remedy."""
-    where = f"the record at {place[0]}[{place[1]}] offset {offset}"
+    where = f"the record at {place_name(place)} offset {offset}"
     try:
         yield
     except TooNew as problem:
@@ -67,7 +72,10 @@ def read_manifest(
 def open_application(
     settings: Settings, admin: AdminClient, cancelled: threading.Event
 ) -> Application:
-    """Raises CovstreamError, having changed no state, if the settings and the state disagree."""
+    """Raises CovstreamError, having changed no state, if the settings and the state disagree.
+
+    Call it `patiently`: it raises KafkaException, and Gone unconfirmed.
+    """
     shape = wanted_shape(settings)
     checkpoints = topics.ensure_checkpoint_topic(admin, settings)
     manifest = read_manifest(settings, admin, cancelled)
@@ -77,13 +85,14 @@ def open_application(
     partitions = settings.delta_partitions or deltas.partitions
     if manifest is None:
         if min(deltas.partitions, checkpoints.partitions) < partitions:
-            raise CovstreamError(
+            raise Gone(
                 f"topics {settings.delta_topic} and {settings.checkpoint_topic} each need "
                 f"{partitions} partitions; add the ones that are missing"
             )
         _write_manifest(settings, Manifest(settings.features, shape.blocks, partitions, deltas.id))
         manifest = read_manifest(settings, admin, cancelled)  # another worker's may have come first
-        assert manifest
+        if manifest is None:
+            raise no_answer(f"the manifest just written to {settings.checkpoint_topic}")
 
     if manifest.features != settings.features:
         raise CovstreamError(
@@ -96,14 +105,20 @@ def open_application(
             f"blocks a stream, and the state of application {settings.application_id} keeps "
             f"{manifest.blocks}; set them as they were, or {START_AFRESH}"
         )
-    if manifest.delta_topic_id != deltas.id:
+    if not topics.same_topic(manifest.delta_topic_id, deltas.id):
         raise _deltas_gone(settings)
     if manifest.delta_partitions != partitions:
         raise partition_count_changed(settings, manifest.delta_partitions)
     topics.ensure_user_topics(admin, settings, largest_snapshot(settings))
-    return Application(
-        settings, admin, shape._replace(blocks=manifest.blocks), partitions, checkpoints.id
-    )
+    compacted = frozenset(t for t in settings.input_topics if topics.is_compacted(admin, t))
+    for name in compacted:
+        log.warning(
+            "input topic %s is compacted, so rows that are not read in time are lost; "
+            "set cleanup.policy=delete on it, or a min.compaction.lag.ms beyond any outage",
+            name,
+        )
+    shape = shape._replace(blocks=manifest.blocks)
+    return Application(settings, admin, shape, partitions, checkpoints.id, compacted)
 
 
 def partition_count_changed(settings: Settings, partitions: int) -> CovstreamError:
@@ -113,8 +128,8 @@ def partition_count_changed(settings: Settings, partitions: int) -> CovstreamErr
     )
 
 
-def _deltas_gone(settings: Settings) -> CovstreamError:
-    return CovstreamError(
+def _deltas_gone(settings: Settings) -> Gone:
+    return Gone(
         f"topic {settings.delta_topic} was deleted, with the rows that no checkpoint covers; "
         f"{START_AFRESH}"
     )

@@ -7,17 +7,17 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
-from confluent_kafka.admin import AdminClient, ClusterMetadata
+from confluent_kafka.admin import AdminClient
 
 from covstream.errors import CovstreamError
 from covstream.formats.records import MAX_CHUNK_BYTES, Outgoing
+from covstream.runtime.msk import iam_login
 from covstream.settings import KAFKA_PREFIX, PREFIX, Settings
 
 log = logging.getLogger(__name__)
 _library_log = logging.getLogger("covstream.librdkafka")
 _Client = TypeVar("_Client")
-_Result = TypeVar("_Result")
-_PATIENCE_SECONDS = 30
+_DELIVERY_SECONDS = 30
 
 _RESERVED = {
     **dict.fromkeys(
@@ -44,8 +44,18 @@ _RESERVED = {
         "counting each row exactly once depends on it",
     ),
 }
-_COMMON = {"client.id": "covstream", "reconnect.backoff.max.ms": 1000, "socket.nagle.disable": True}
+_COMMON = {
+    "client.id": "covstream",
+    "reconnect.backoff.max.ms": 1000,
+    "socket.nagle.disable": True,
+    # A frozen broker closes no connection, so only asking others shows that it was replaced.
+    "topic.metadata.refresh.interval.ms": 5000,
+    "metadata.max.age.ms": 900_000,
+    "api.version.request.timeout.ms": 4000,
+}
+_ADMIN = {"socket.timeout.ms": 10_000, "allow.auto.create.topics": False}
 _CONSUMER = {
+    "socket.timeout.ms": 10_000,
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
     "isolation.level": "read_committed",
@@ -72,8 +82,9 @@ def _build(
     # The client turns a Ctrl-C inside its log callback into a SystemError: set none idly.
     logs = {"logger": _library_log} if _library_log.hasHandlers() else {"log_level": 0}
     fixed = {"bootstrap.servers": settings.bootstrap_servers, **logs}
+    login = iam_login(settings.msk_iam_region) if settings.msk_iam_region else {}
     try:
-        return kind(_COMMON | defaults | own | fixed)
+        return kind(_COMMON | defaults | login | own | fixed)
     except KafkaException as error:
         text = error.args[0].str()
         named = [_variable(name) for name in own if name in text] or [f"{KAFKA_PREFIX}*"]
@@ -129,12 +140,14 @@ def deliver(settings: Settings, record: Outgoing) -> None:
     def note(error: KafkaError | None, message: Message) -> None:
         errors.append(delivery_error(error, message))
 
-    client = producer(settings, {"message.timeout.ms": 20_000, "on_delivery": note})
+    client = producer(
+        settings, {"message.timeout.ms": 1000 * _DELIVERY_SECONDS, "on_delivery": note}
+    )
     produce(client, record)
-    client.flush()
-    if errors[0]:
-        raise_if_denied(errors[0], f"writing to topic {record.topic}")
-        raise KafkaException(errors[0])
+    client.flush(_DELIVERY_SECONDS + 1)
+    if error := errors[0] if errors else KafkaError(KafkaError._MSG_TIMED_OUT):
+        raise_if_denied(error, f"writing to topic {record.topic}")
+        raise KafkaException(error)
 
 
 def raise_if_denied(error: KafkaError, action: str) -> None:
@@ -145,48 +158,30 @@ def raise_if_denied(error: KafkaError, action: str) -> None:
         )
 
 
-def patiently(settings: Settings, requests: Callable[[], _Result]) -> _Result:
-    """Repeat requests that fail, as they do while a topic is new or a leader is moving.
-
-    Raises CovstreamError, naming the cluster, if they go on failing.
-    """
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    while True:
-        try:
-            return requests()
-        except KafkaException as failure:
-            raise_if_denied(failure.args[0], "a request")
-            if time.monotonic() > deadline:
-                raise CovstreamError(
-                    f"Kafka at {settings.bootstrap_servers} keeps failing: {failure.args[0].str()}"
-                ) from None
-        time.sleep(0.1)
-
-
 def connect(
-    settings: Settings, timeout: float = 10, cancelled: Callable[[], bool] = lambda: False
-) -> tuple[AdminClient, ClusterMetadata]:
-    """Wait for the cluster, and return an admin client with the topics that it can see.
+    settings: Settings, timeout: float = 20, cancelled: Callable[[], bool] = lambda: False
+) -> AdminClient:
+    """Wait for the cluster, and return an admin client.
 
     Raises CovstreamError, naming the address and the last cause, when `timeout` seconds pass or
     the cluster refuses the credentials; InterruptedError once `cancelled()` is true.
     """
     problems: deque[KafkaError] = deque(maxlen=100)
-    admin = _build(AdminClient, settings, {"error_cb": problems.append})
+    admin = _build(AdminClient, settings, _ADMIN | {"error_cb": problems.append})
     started = time.monotonic()
     warn_at = started + 2
     while not cancelled():
         try:
-            return admin, admin.list_topics(timeout=1)
+            admin.list_topics(timeout=1)
+            return admin
         except KafkaException as error:
             admin.poll(0)
             causes = [p for p in problems if p.code() != KafkaError._ALL_BROKERS_DOWN]
             cause = causes[-1] if causes else error.args[0]
         where = f"Kafka at {settings.bootstrap_servers} ({PREFIX}BOOTSTRAP_SERVERS)"
         if cause.code() == KafkaError._AUTHENTICATION:
-            raise CovstreamError(
-                f"{where} refused the login; check {KAFKA_PREFIX}SASL_*: {cause.str()}"
-            )
+            login = "the IAM policy" if settings.msk_iam_region else f"{KAFKA_PREFIX}SASL_*"
+            raise CovstreamError(f"{where} refused the login; check {login}: {cause.str()}")
         if cause.code() == KafkaError._SSL:
             raise CovstreamError(
                 f"TLS to {where} failed; check {KAFKA_PREFIX}SSL_CA_LOCATION: {cause.str()}"

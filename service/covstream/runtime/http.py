@@ -2,7 +2,6 @@
 
 import socket
 import threading
-import time
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -10,24 +9,8 @@ from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
 from covstream.errors import CovstreamError
+from covstream.runtime.health import Health
 from covstream.settings import PREFIX
-
-STALL_SECONDS = 120
-
-
-class Health:
-    """What the loop says of itself. It is alive while it beats, whether or not Kafka answers."""
-
-    def __init__(self) -> None:
-        self.ready = False
-        self.beat()
-
-    def beat(self) -> None:
-        self.last_beat = time.monotonic()
-
-    @property
-    def alive(self) -> bool:
-        return time.monotonic() - self.last_beat < STALL_SECONDS
 
 
 def serve(host: str, port: int, registry: CollectorRegistry, health: Health) -> ThreadingHTTPServer:

@@ -12,10 +12,13 @@ from covstream.formats.dead_letter import DeadLetter
 from covstream.formats.json_rows import attempt_each
 from covstream.formats.records import Batch, Headers, Outgoing, Reason, TryLater
 from covstream.runtime.application import Application
+from covstream.runtime.compaction import CompactedInput
+from covstream.runtime.locate import locate_input, stamp
 from covstream.runtime.membership import Membership
 from covstream.runtime.metrics import Metrics
-from covstream.runtime.reader import Place, Reader
-from covstream.runtime.recovery import Recoveries, locate_input, stamp
+from covstream.runtime.offsets import Place
+from covstream.runtime.reader import Reader
+from covstream.runtime.recovery import Recoveries
 from covstream.runtime.transactions import Share
 from covstream.steps.accumulate import Accumulator
 
@@ -39,6 +42,7 @@ class InputSide:
         self._app = app
         self._metrics = metrics
         self._accumulator = Accumulator(app.settings, app.shape, app.delta_partitions)
+        self._compacted = CompactedInput(app.compacted_inputs)
         self._committed: dict[Place, Position] = {}
         self._sent: dict[Place, int] = {}  # lacks a partition whose start is yet to be recorded
         self._paused_until = self._busy_at = 0.0
@@ -55,13 +59,12 @@ class InputSide:
         return self._accumulator.size >= _MOST_PENDING_BYTES
 
     def assign(self, places: list[Place]) -> None:
-        for place in places:
-            self.recoveries.start(place)
+        self.recoveries.start(places)
 
     def drop(self, places: list[Place]) -> None:
         """Give up these partitions. No transaction may be under way."""
+        self.recoveries.cancel(places)
         for place in places:
-            self.recoveries.cancel(place)
             self._committed.pop(place, None)
         self._rewind()
 
@@ -70,10 +73,10 @@ class InputSide:
 
         Raises Displaced for a partition that must be dropped and assigned again.
         """
-        for place, (position, gap) in self.recoveries.finished():
-            self._metrics.input_gaps.inc(gap)
+        for place, (position, loss) in self.recoveries.finished():
+            self._metrics.input_gaps.inc(bool(loss))
             self._committed[place] = position
-            self.reader.read_from(self.reader.positions | {place: position.offset})
+            self.reader.add({place: position.offset})
         if not self.reader.positions or self.full or time.monotonic() < self._paused_until:
             return False
         before = dict(self.reader.positions)
@@ -89,6 +92,9 @@ class InputSide:
             log.warning("input is paused: %s", problem)
             self.reader.read_from(before)
             self._paused_until = time.monotonic() + _RETRY_SECONDS
+        else:
+            missed = self._compacted.missed(before, self.reader.positions, messages)
+            self._accumulator.output.counts["compacted_offsets"] += missed
         return True
 
     def share(self, membership: Membership) -> Share | None:
@@ -126,6 +132,7 @@ class InputSide:
     def _accumulate(self, messages: list[Message]) -> None:
         # The client raises for a header name that is not UTF-8, and may crash if asked again.
         headers, failed = attempt_each(Message.headers, messages)
+        messages = list(messages) if failed else messages
         unreadable = [messages.pop(i) for i in reversed(failed)]
         stamps = map(operator.itemgetter(1), map(Message.timestamp, messages))
         batch = Batch(

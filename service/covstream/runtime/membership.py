@@ -2,15 +2,19 @@
 
 import json
 import logging
+import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
 
+from covstream.errors import CovstreamError
 from covstream.runtime import clients
-from covstream.runtime.reader import Place
-from covstream.settings import Settings
+from covstream.runtime.background import in_background
+from covstream.runtime.offsets import Place
+from covstream.settings import KAFKA_PREFIX, Settings
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +23,11 @@ _CLASSIC = {
     "session.timeout.ms": 10_000,
     "heartbeat.interval.ms": 500,
 }
+# A newcomer's first assignment is empty. Its share follows once the others have handed it over.
+_HAND_OVER_SECONDS = 8
+_SHARED_ID = (
+    f"another worker has the same {KAFKA_PREFIX}GROUP_INSTANCE_ID; give each its own, or unset it"
+)
 
 
 class Fenced(Exception):
@@ -49,9 +58,10 @@ class Membership:
         on_assign: Callable[[list[Place]], None],
         on_revoke: Callable[[list[Place], bool], None],
     ) -> None:
-        self.joined = False
         self._group = group
-        config: dict[str, Any] = {"group.id": group, "topic.metadata.refresh.interval.ms": 5000}
+        self._joined_at: float | None = None
+        self._has_had_partitions = False
+        config: dict[str, Any] = {"group.id": group, "coordinator.query.interval.ms": 5000}
         protocol = settings.kafka.get("group.protocol")
         if protocol is None or protocol.get_secret_value() == "classic":
             config |= _CLASSIC
@@ -63,22 +73,41 @@ class Membership:
             idle = [TopicPartition(p.topic, p.partition, OFFSET_END) for p in partitions]
             consumer.incremental_assign(idle)
             consumer.pause(idle)
-            self.joined = True
+            self._note_joined(True)
             if partitions:
+                self._has_had_partitions = True
                 on_assign(self._noted("assigned", partitions))
 
         def revoked(_: Consumer, partitions: list[TopicPartition]) -> None:
             on_revoke(self._noted("revoked", partitions), False)
 
         def lost(_: Consumer, partitions: list[TopicPartition]) -> None:
-            self.joined = False
+            self._note_joined(False)
             on_revoke(self._noted("lost", partitions), True)
 
         self._consumer.subscribe(list(topics), on_assign=assigned, on_revoke=revoked, on_lost=lost)
 
-    @fatal_errors_fence()
+    @property
+    def settled(self) -> bool:
+        """Whether this member has its share of the partitions, which may be none."""
+        if self._joined_at is None:
+            return False
+        return self._has_had_partitions or time.monotonic() - self._joined_at > _HAND_OVER_SECONDS
+
     def poll(self) -> None:
-        """Serve the group's events without waiting. Raises Fenced, or CovstreamError if denied."""
+        """Serve the group's events without waiting. Raises Fenced or CovstreamError."""
+        try:
+            self._poll()
+        except Fenced as problem:
+            # The client gives every fatal error the same code, so only the text tells them apart.
+            if "same group.instance.id" in str(problem):
+                raise CovstreamError(f"in group {self._group}, {_SHARED_ID}") from None
+            if "instance ID is still used" in str(problem):  # perhaps by this worker's last life
+                raise Fenced(f"{problem}; if that lasts, {_SHARED_ID}") from None
+            raise
+
+    @fatal_errors_fence()
+    def _poll(self) -> None:
         try:
             message = self._consumer.poll(0)
             error = None if message is None else message.error()
@@ -98,12 +127,17 @@ class Membership:
         credentials = self._consumer.consumer_group_metadata()
         return credentials if self._consumer.memberid() else None
 
-    def close(self) -> None:
-        """Leave the group."""
-        self._consumer.close()
+    def close(self) -> Future[None]:
+        """Start to leave the group, which takes long if its coordinator is down."""
+        return in_background("leave", self._consumer.close)
+
+    def _note_joined(self, joined: bool) -> None:
+        self._joined_at = (self._joined_at or time.monotonic()) if joined else None
+        self._has_had_partitions &= joined
 
     def _read_statistics(self, statistics: str) -> None:
-        self.joined = json.loads(statistics).get("cgrp", {}).get("state") == "up"
+        if json.loads(statistics).get("cgrp", {}).get("state") == "up":
+            self._note_joined(True)
 
     def _noted(self, event: str, partitions: list[TopicPartition]) -> list[Place]:
         names = [f"{p.topic}[{p.partition}]" for p in partitions]

@@ -11,8 +11,10 @@ from covstream.errors import CovstreamError
 from covstream.runtime.application import Application, partition_count_changed, stored_record
 from covstream.runtime.membership import Membership
 from covstream.runtime.metrics import Metrics
-from covstream.runtime.reader import Place, Reader
-from covstream.runtime.recovery import Recoveries, restore
+from covstream.runtime.offsets import Place
+from covstream.runtime.reader import Reader
+from covstream.runtime.recovery import Recoveries
+from covstream.runtime.restore import restore
 from covstream.runtime.transactions import Share
 from covstream.steps.merge import Merger
 from covstream.steps.output import Output
@@ -52,18 +54,19 @@ class MergeSide:
     def assign(self, places: list[Place]) -> None:
         for place in places:
             if place[1] < self._app.delta_partitions:
-                self.recoveries.start(place)
+                self.recoveries.start([place])
                 self.restoring[place[1]] = time.monotonic()
             elif self._app.settings.delta_partitions is None:
                 raise partition_count_changed(self._app.settings, self._app.delta_partitions)
 
     def drop(self, places: list[Place]) -> None:
         """Give up these partitions. No transaction may be under way."""
+        self.recoveries.cancel(places)
         for place in places:
-            self.recoveries.cancel(place)
             for table in self._merger.partitions, self.restoring, self._committed, self._deleted:
                 table.pop(place[1], None)
-        self._read_on()
+        partitions = self._merger.partitions
+        self.reader.read_from({(self._topic, n): part.position for n, part in partitions.items()})
 
     def step(self) -> bool:
         """Merge the deltas that have arrived, without waiting; true if more may be ready.
@@ -73,7 +76,7 @@ class MergeSide:
         partitions = self._merger.partitions
         for place, partition in self.recoveries.finished():
             partitions[place[1]], partition.store.helper = partition, self._fold
-            self._read_on()
+            self.reader.add({place: partition.position})
         with self._metrics.stage("merge"):
             messages = self.reader.poll(_BATCH_RECORDS, 0)
             for message in messages:
@@ -147,7 +150,9 @@ class MergeSide:
                 else:
                     partition.put_back(own)
 
-        offsets = [TopicPartition(self._topic, part.number, at) for part, _, at, _ in taken]
+        # The id tells a restore that this offset belongs to the state that it is loading.
+        state = self._app.state_id
+        offsets = [TopicPartition(self._topic, part.number, at, state) for part, _, at, _ in taken]
         return Share(output, offsets, credentials, settle)
 
     def measure(self) -> None:
@@ -167,10 +172,6 @@ class MergeSide:
     def _fold(self, work: Callable[[], None]) -> Future[None]:
         """With many streams, folding mostly waits for memory. The loop reads on meanwhile."""
         return self._folder.submit(self._metrics.stage("fold")(work))
-
-    def _read_on(self) -> None:
-        partitions = self._merger.partitions
-        self.reader.read_from({(self._topic, n): part.position for n, part in partitions.items()})
 
     def _delete_deltas(self, number: int, covered: int) -> None:
         if covered > self._deleted.get(number, 0):

@@ -68,6 +68,9 @@ class Metrics:
         self.tombstones = counter("tombstones", "Input records with a null value.")
         self.dead_letters = counter("dead_letters", "Records dead-lettered.", "reason")
         self.input_gaps = counter("input_gaps", "Times that lost input was passed over.")
+        self.compacted_offsets = counter(
+            "compacted_offsets", "Offsets of compacted input that held no record when read."
+        )
         self.snapshots = counter("snapshots", "Snapshots committed.")
         self.drift_flags = counter("drift_flags", "Closed panes with drift_p_value <= 0.05.")
         self.delta_bytes = counter("delta_bytes", "Bytes of deltas committed.")

@@ -3,22 +3,27 @@
 import logging
 import threading
 import time
-import uuid
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import wait
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from covstream.errors import CovstreamError
-from covstream.runtime import clients
+from covstream.runtime import clients, topics
+from covstream.runtime.application import Application
+from covstream.runtime.background import in_background
 from covstream.runtime.membership import Fenced, fatal_errors_fence
 from covstream.runtime.metrics import Metrics
-from covstream.settings import Settings
+from covstream.runtime.replies import Gone, confirmed
 from covstream.steps.output import Output
 
 log = logging.getLogger(__name__)
 
+_TIMEOUT_MS = 10_000  # a killed worker's open transaction holds up every reader for this long
+_OVERDUE_SECONDS = 3  # past the timeout, after which the cluster would abort the transaction
 _CALL_SECONDS = 1.0
 _PATIENCE_SECONDS = 30
 _PURGED = {KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT}  # effects of an abort, not causes
@@ -26,9 +31,9 @@ _UNFIT = {
     KafkaError.MSG_SIZE_TOO_LARGE,
     KafkaError.RECORD_LIST_TOO_LARGE,
     KafkaError.INVALID_RECORD,
-    KafkaError._UNKNOWN_TOPIC,
-    KafkaError._UNKNOWN_PARTITION,
 }
+_NO_TRANSACTIONS = {KafkaError.INVALID_TRANSACTION_TIMEOUT, KafkaError._UNSUPPORTED_FEATURE}
+_UNKNOWN = {KafkaError._UNKNOWN_TOPIC, KafkaError._UNKNOWN_PARTITION}
 
 
 class Share(NamedTuple):
@@ -42,49 +47,75 @@ class Share(NamedTuple):
 
 
 class Committer:
-    """Runs one transaction at a time."""
+    """Runs one transaction at a time, and gives up on one that outlasts its deadline."""
 
-    def __init__(self, settings: Settings, metrics: Metrics) -> None:
+    def __init__(self, app: Application, metrics: Metrics, transactional_id: str) -> None:
+        """Start to register with the cluster, which ends any transaction that this id left open."""
+        self._app = app
         self._metrics = metrics
+        own_timeout = app.settings.kafka.get("transaction.timeout.ms")
         self._producer = clients.producer(
-            settings,
+            app.settings,
             {
-                # The groups do the fencing, so the id has only to be unique.
-                "transactional.id": f"{settings.application_id}.{uuid.uuid4().hex}",
-                # A killed worker's open transaction holds up every reader for this long.
-                "transaction.timeout.ms": 10_000,
+                "transactional.id": transactional_id,
+                "transaction.timeout.ms": _TIMEOUT_MS,
+                # A request for a coordinator that has died is tried again only when some
+                # connection changes its state. Closing idle ones sees to that.
+                "connections.max.idle.ms": 5000,
                 "retry.backoff.ms": 10,
                 "on_delivery": self._check_delivery,
             },
         )
+        timeout_ms = int(own_timeout.get_secret_value()) if own_timeout else _TIMEOUT_MS
+        self._allowed_seconds = timeout_ms / 1000 + _OVERDUE_SECONDS
         self._failure: tuple[KafkaError, str] | None = None
         self._failing_since: float | None = None
         self._given_up = threading.Event()
-        self._thread = ThreadPoolExecutor(1, "commit")
+        self._start(self._register, _PATIENCE_SECONDS)
 
-    def start(self) -> Future[bool]:
-        """Register with the cluster. Wait for this before the first `submit`."""
-        return self._thread.submit(self._register)
+    def submit(self, shares: list[Share]) -> None:
+        """Start a transaction. What came before must have its outcome."""
+        transact = self._metrics.stage("commit")(partial(self._transact, shares))
+        self._start(transact, self._allowed_seconds)
 
-    def submit(self, shares: list[Share]) -> Future[bool]:
-        """The future is true if the transaction committed, and false if it aborted.
+    def outcome(self, timeout: float) -> bool | None:
+        """True if the transaction committed, false if it aborted, and None if it is under way.
 
-        It raises Fenced where neither is known, and CovstreamError where trying again cannot help.
+        Raises Fenced where it will never be known, and CovstreamError where trying again cannot
+        help. The deadline is kept here, as the client can ignore a call's own timeout.
         """
-        return self._thread.submit(self._metrics.stage("commit")(self._transact), shares)
+        if wait([self._running], timeout).done:
+            return self._running.result()
+        if time.monotonic() > self._deadline:
+            raise Fenced("the cluster did not end a transaction in time")
+        return None
 
     def close(self) -> None:
-        """Give up on any transaction that is still being tried."""
+        """Give up on any transaction that is still being tried, without waiting for it."""
         self._given_up.set()
-        self._thread.shutdown()
-        self._producer.purge(blocking=False)
+        in_background("close", self._close_producer)
 
+    def _start(self, work: Callable[[], bool], seconds: float) -> None:
+        self._running = in_background("commit", work)
+        self._deadline = time.monotonic() + seconds
+
+    def _close_producer(self) -> None:
+        self._producer.purge(blocking=False)
+        wait([self._running])
+        self._producer.purge()
+        self._producer.close()
+
+    @fatal_errors_fence()
     def _register(self) -> bool:
         try:
             self._repeat(self._producer.init_transactions)
         except KafkaException as failure:
             clients.raise_if_denied(failure.args[0], "starting transactions")
-            raise CovstreamError(f"cannot start transactions: {failure.args[0].str()}") from None
+            if failure.args[0].code() in _NO_TRANSACTIONS:
+                raise CovstreamError(
+                    f"cannot start transactions: {failure.args[0].str()}"
+                ) from None
+            raise Fenced(f"starting transactions: {failure.args[0].str()}") from None
         return True
 
     @fatal_errors_fence()
@@ -122,6 +153,10 @@ class Committer:
         clients.raise_if_denied(error, "committing")
         if cause.code() in _UNFIT:
             raise CovstreamError(f"{action} failed: {cause.str()}; check the topic and its limits")
+        if cause.code() in _UNKNOWN:
+            with suppress(KafkaException):
+                confirmed(self._app.admin, self._check_topics)
+            raise Fenced(f"{action} failed: {cause.str()}")
         if fenced:
             raise fenced
         log.warning("transaction aborted", extra={"cause": cause.str()})
@@ -130,15 +165,22 @@ class Committer:
         if time.monotonic() - self._failing_since > _PATIENCE_SECONDS:
             raise Fenced(f"no transaction has committed for {_PATIENCE_SECONDS} s")
 
+    def _check_topics(self) -> None:
+        settings = self._app.settings
+        internal = settings.delta_topic, settings.checkpoint_topic
+        for name in *internal, settings.output_topic, settings.dead_letter_topic:
+            if not topics.partition_count(self._app.admin, name):
+                raise Gone(f"topic {name} was deleted; start the worker again to see what is lost")
+
     def _repeat(self, call: Callable[..., object], *arguments: object) -> None:
         """A call that timed out is still under way, so only the same call may follow it."""
         while True:
+            self._check_not_given_up()
             try:
                 call(*arguments, _CALL_SECONDS)
             except KafkaException as failure:
                 if not failure.args[0].retriable():
                     raise
-                self._check_not_given_up()
                 self._given_up.wait(0.02)
             else:
                 return

@@ -3,20 +3,24 @@
 import logging
 import threading
 import time
+import uuid
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
 from functools import partial
 
 from covstream.formats.observations import Decoder
 from covstream.runtime import clients
 from covstream.runtime.application import Application, open_application
-from covstream.runtime.http import Health
+from covstream.runtime.background import in_background
+from covstream.runtime.health import Health, probe_kafka
 from covstream.runtime.input_side import InputSide
 from covstream.runtime.membership import Fenced, Membership
 from covstream.runtime.memory import tune_for_batches
 from covstream.runtime.merge_side import MergeSide
 from covstream.runtime.metrics import Metrics
-from covstream.runtime.reader import Displaced, Place
+from covstream.runtime.offsets import Place
+from covstream.runtime.reader import Displaced
+from covstream.runtime.replies import PATIENCE_SECONDS, patiently
 from covstream.runtime.transactions import Committer, Share
 from covstream.settings import Settings
 from covstream.steps.merge import Merger
@@ -30,26 +34,28 @@ _POLL_SECONDS = 0.01
 _PUBLISHING_SHARE = 1 / 8  # of the loop's time, while input is waiting
 _HAND_OVER_SECONDS = 3.0
 _LAST_COMMIT_SECONDS = 12.0
+_LEAVE_SECONDS = 3.0
+_REBIRTH_SECONDS = 0.5
 
 
 def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threading.Event) -> None:
     """Work until `stop` is set. Raises CovstreamError for a fault that needs the operator."""
-
-    def stopping() -> bool:
+    starting = in_background("start", partial(_start, settings, stop))
+    while not wait([starting], timeout=0.1).done:
         health.beat()
-        return stop.is_set()
-
-    Merger(settings), Decoder(settings)  # a bad calibration table or a missing extra shows at once
-    try:
-        admin, _ = clients.connect(settings, settings.startup_timeout / 1000, stopping)
-        app = clients.patiently(settings, partial(open_application, settings, admin, stop))
-    except InterruptedError:
+        if stop.is_set():
+            return
+    if stop.is_set():
         return
-    warm_up()
+    app = starting.result()
     tune_for_batches()
     metrics.max_streams.set(settings.max_streams)
+    in_background("probe", partial(probe_kafka, app, health, stop))
+    # The groups do the fencing, so the id has only to be unique. It lasts from one life to the
+    # next, so that a transaction which was given up is ended at once, and not at its timeout.
+    transactional_id = f"{settings.application_id}.{uuid.uuid4().hex}"
     while not stop.is_set():
-        worker = Worker(app, metrics, health, stop)
+        worker = Worker(app, metrics, health, stop, transactional_id)
         try:
             worker.run()
         except Fenced as problem:
@@ -57,22 +63,39 @@ def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threa
             log.warning("dropping all that is not committed", extra={"cause": str(problem)})
         finally:
             worker.close()
+        stop.wait(_REBIRTH_SECONDS)
+
+
+def _start(settings: Settings, stop: threading.Event) -> Application:
+    """Wait for Kafka and for the kernels. It blocks, so it runs beside the one who heeds `stop`."""
+    Merger(settings), Decoder(settings)  # a bad calibration table or a missing extra shows at once
+    seconds = settings.startup_timeout / 1000
+    admin = clients.connect(settings, seconds, stop.is_set)
+    opening = partial(open_application, settings, admin, stop)
+    app = patiently(settings, admin, opening, max(seconds, PATIENCE_SECONDS))
+    warm_up()
+    return app
 
 
 class Worker:
     """One life of a worker's clients. Everything in it can be rebuilt from Kafka."""
 
     def __init__(
-        self, app: Application, metrics: Metrics, health: Health, stop: threading.Event
+        self,
+        app: Application,
+        metrics: Metrics,
+        health: Health,
+        stop: threading.Event,
+        transactional_id: str,
     ) -> None:
         settings = app.settings
         self._metrics, self._health, self._stop = metrics, health, stop
         self._admin = app.admin
         self._interval = settings.commit_interval_ms / 1000
         self._input, self._merge = InputSide(app, metrics), MergeSide(app, metrics)
-        self._committer = Committer(settings, metrics)
-        self._commit: Future[bool] | None = self._committer.start()
-        self._shares: list[Share] = []
+        self._committer = Committer(app, metrics, transactional_id)
+        self._shares: list[Share] | None = []
+        """Those of the transaction under way; None if the committer is free."""
         self._closed = False
         self._committed_at = self._measured_at = time.monotonic()
         self._allowance = 0.0  # seconds for publishing: up to one second's share can be saved
@@ -99,8 +122,7 @@ class Worker:
         self._health.beat()
         self._input_group.poll()
         self._merge_group.poll()
-        if self._commit and self._commit.done():
-            self._settle()
+        self._try_to_settle(0)
         side: Side = self._merge
         try:
             behind = self._merge.step()
@@ -115,15 +137,18 @@ class Worker:
 
         now = time.monotonic()
         due = now - self._committed_at >= self._interval or self._input.full or self._merge.full
-        if due and self._commit is None:
+        if due and self._shares is None:
             self._publish_and_commit(now)
         if now - self._measured_at >= 0.5:
             self._measured_at = now
             self._metrics.set_lags(self._input.reader.lags() | self._merge.reader.lags())
             self._merge.measure()
             self._admin.poll(0)  # its log lines queue up until they are served
-        joined = self._input_group.joined and self._merge_group.joined
-        self._health.ready = joined and not self._merge.restoring and not self._input.recoveries
+        settled = self._input_group.settled and self._merge_group.settled
+        ready = settled and not self._merge.restoring and not self._input.recoveries
+        if ready and not self._health.ready:
+            log.info("ready")
+        self._health.ready = ready
 
     def close(self) -> None:
         """Leave the groups, committing nothing more."""
@@ -132,8 +157,7 @@ class Worker:
         for side in self._input, self._merge:
             side.recoveries.close()
             side.reader.close()
-        self._input_group.close()
-        self._merge_group.close()
+        wait([self._input_group.close(), self._merge_group.close()], _LEAVE_SECONDS)
 
     def _publish_and_commit(self, now: float) -> None:
         """Publish, checkpoint, and start the transaction that commits it all."""
@@ -163,27 +187,40 @@ class Worker:
         side.drop(places)
 
     def _begin(self) -> bool:
-        shares = self._input.share(self._input_group), self._merge.share(self._merge_group)
-        self._shares = [share for share in shares if share]
-        if self._shares:
-            self._commit = self._committer.submit(self._shares)
-        return bool(self._shares)
+        """Start a transaction, if there is anything to commit."""
+        offered = self._input.share(self._input_group), self._merge.share(self._merge_group)
+        if shares := [share for share in offered if share]:
+            self._shares = shares
+            self._committer.submit(shares)
+            self._health.uncommitted_since = self._health.uncommitted_since or time.monotonic()
+        elif self._health.ready and not any(s.reader.positions for s in (self._input, self._merge)):
+            self._health.uncommitted_since = None  # what failed has gone to other workers
+        return bool(shares)
+
+    def _try_to_settle(self, timeout: float) -> bool | None:
+        """Act on how the transaction under way ended, if it does within `timeout` seconds."""
+        if self._shares is None:
+            return True
+        if (committed := self._committer.outcome(timeout)) is None:
+            return None
+        shares, self._shares = self._shares, None
+        for share in shares:
+            share.settle(committed)
+        if shares and committed:
+            self._metrics.commits.inc()
+            self._health.last_commit, self._health.uncommitted_since = time.monotonic(), None
+        elif shares:
+            self._metrics.aborts.inc()
+        return committed
 
     def _settle(self) -> bool:
-        """Wait for the transaction under way, if any, and act on how it ended."""
-        if self._commit is None:
-            return True
-        while not wait([self._commit], timeout=0.1).done:
+        """Wait for the transaction under way, if any, and say whether it committed."""
+        while (committed := self._try_to_settle(0.1)) is None:
             self._health.beat()
             if self._stop.is_set():
                 self._give_up_at = self._give_up_at or time.monotonic() + _LAST_COMMIT_SECONDS
                 if time.monotonic() > self._give_up_at:
                     raise Fenced("the cluster did not answer in time")
-        commit, self._commit, shares, self._shares = self._commit, None, self._shares, []
-        committed = commit.result()
-        for share in shares:
-            share.settle(committed)
-        (self._metrics.commits if committed else self._metrics.aborts).inc(bool(shares))
         return committed
 
     def _drain(self, prepare: Callable[[], object]) -> None:
