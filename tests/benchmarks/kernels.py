@@ -9,9 +9,9 @@ import psutil
 from covstream.formats.records import Batch
 from covstream.runtime.memory import tune_for_batches
 from covstream.settings import load_settings
-from covstream.stats.blocks import blocks_for
-from covstream.stats.pieces import STREAM, Shape, cut
-from covstream.stats.store import Store
+from covstream.state.blocks import blocks_for
+from covstream.state.pieces import STREAM, Shape, cut
+from covstream.state.store import Store
 from covstream.stats.summary import add_rows, summary_size, unpack, unpack_triangle, workspace
 from covstream.steps.offline import Pipeline, warm_up
 from tests.benchmarks.backlog import P, stream_keys

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from covstream.formats.json_flat import FlatObjects
-from covstream.formats.strings import Strings
+from covstream.kernels.strings import Strings
 
 
 def read(names, values):

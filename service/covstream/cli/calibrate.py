@@ -13,6 +13,7 @@ from covstream.cli.flags import add_setting_flags
 from covstream.errors import CovstreamError
 from covstream.files.source import Source
 from covstream.formats.calibration_table import save_table
+from covstream.kernels.jit import Floats
 from covstream.stats.calibration import (
     Trajectory,
     calibrate_trajectories,
@@ -20,7 +21,6 @@ from covstream.stats.calibration import (
     checked_steps,
 )
 from covstream.stats.estimators import CGL
-from covstream.stats.jit import Floats
 
 MOST_TRAJECTORIES = 10_000
 """Bounds the memory. With this many, a quantile's coverage is within 0.005 of its aim."""

@@ -8,7 +8,7 @@
 | `s`, chunk (u16), stream key | the deltas'   | a slice of a stream's sealed Checkpoint |
 
 The body of a Checkpoint is int64s (`_HEAD`, the facts, the places) and then float64 summaries.
-For a young stream, some of those are its kept rows instead: see `covstream.stats.young`.
+For a young stream, some of those are its kept rows instead: see `covstream.state.young`.
 """
 
 import struct
@@ -20,10 +20,10 @@ import numpy as np
 
 from covstream.formats.envelope import Corrupt, Kind, seal, unseal
 from covstream.formats.records import MAX_CHUNK_BYTES
-from covstream.stats.fold import MISSING
-from covstream.stats.panes import PANES
-from covstream.stats.pieces import Shape
-from covstream.stats.store import Saved
+from covstream.state.fold import MISSING
+from covstream.state.panes import PANES
+from covstream.state.pieces import Shape
+from covstream.state.store import Saved
 from covstream.stats.summary import summary_size
 
 PROGRESS_KEY = b"p"

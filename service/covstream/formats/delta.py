@@ -1,6 +1,6 @@
 """Deltas: what accumulate sends to merge.
 
-The body of a PIECES record, with the pieces of `covstream.stats.pieces`:
+The body of a PIECES record, with the pieces of `covstream.state.pieces`:
 
     pieces (u32) | values (u32) | the values (f64) | a `_LINE` for each piece | keys (MessagePack)
 
@@ -16,9 +16,9 @@ import numpy as np
 
 from covstream.formats.envelope import Corrupt, Kind, seal, unseal
 from covstream.formats.records import MAX_CHUNK_BYTES
-from covstream.formats.strings import Strings
-from covstream.stats.jit import Ints
-from covstream.stats.pieces import (
+from covstream.kernels.jit import Ints
+from covstream.kernels.strings import Strings
+from covstream.state.pieces import (
     COLUMNS,
     COUNT,
     KIND,

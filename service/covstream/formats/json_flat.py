@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from covstream.formats.json_numbers import DECLINED, read_number
-from covstream.formats.scanning import Text, eight_bytes
-from covstream.formats.strings import Strings
-from covstream.stats.jit import Floats, Ints, inner, kernel
+from covstream.kernels.jit import Floats, Ints, inner, kernel
+from covstream.kernels.scanning import Text, eight_bytes
+from covstream.kernels.strings import Strings
 
 _u = np.uint64
 _MOST_FIELDS = 512

@@ -7,8 +7,8 @@ import numpy as np
 import orjson
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from covstream.formats.scanning import PADDING, SPAN, Text, copy_span, outside
-from covstream.stats.jit import Floats, Ints, kernel
+from covstream.kernels.jit import Floats, Ints, kernel
+from covstream.kernels.scanning import PADDING, SPAN, Text, copy_span, outside
 
 _u = np.uint64
 _OPEN, _CLOSE, _COMMA = b"[],"

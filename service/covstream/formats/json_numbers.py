@@ -13,8 +13,8 @@ from numba import types
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from numba.extending import intrinsic
 
-from covstream.formats.scanning import SPAN, Text, eight_bytes, outside
-from covstream.stats.jit import inner
+from covstream.kernels.jit import inner
+from covstream.kernels.scanning import SPAN, Text, eight_bytes, outside
 
 DECLINED = -1
 

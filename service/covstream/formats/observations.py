@@ -23,13 +23,13 @@ from covstream.formats.records import (
     SiteSummary,
 )
 from covstream.formats.runs import Ints, Runs, in_record_order, pick
-from covstream.formats.strings import Strings
 from covstream.formats.summaries import parse_summary
 from covstream.formats.times import EARLIEST_MS, LATEST_MS, iso_time
 from covstream.formats.unmatched import UnmatchedFeatures
+from covstream.kernels.jit import Floats, kernel
+from covstream.kernels.strings import Strings
 from covstream.settings import PREFIX, Settings
 from covstream.stats.estimators import LARGEST_VALUE
-from covstream.stats.jit import Floats, kernel
 
 EVENT_TIME = "covstream-event-time"
 """A header of epoch ms in decimal, which stands for the record's timestamp as its event time."""

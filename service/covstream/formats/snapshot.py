@@ -8,10 +8,10 @@ import orjson
 from covstream.formats.calibration_table import load_table
 from covstream.formats.json_matrices import symmetric_json
 from covstream.formats.records import stream_name
+from covstream.kernels.jit import Ints
 from covstream.settings import Settings
-from covstream.stats.estimates import LOWER, Estimates, set_bounds
-from covstream.stats.jit import Ints
-from covstream.stats.store import Report, Store
+from covstream.state.estimates import LOWER, Estimates, set_bounds
+from covstream.state.store import Report, Store
 
 SCHEMA = 1
 _NUMBER_BYTES = 25  # -1.2345678901234567e-100 and a comma

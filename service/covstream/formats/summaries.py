@@ -8,8 +8,8 @@ import numpy as np
 
 from covstream.errors import CovstreamError
 from covstream.formats.records import CONTENT_TYPE, SUMMARY
+from covstream.kernels.jit import Floats
 from covstream.stats.estimators import LARGEST_VALUE, Estimator, Gram, centre_gram
-from covstream.stats.jit import Floats
 from covstream.stats.summary import pack, unpack
 
 MOST_ROWS = 10**12

@@ -24,7 +24,7 @@ from covstream.runtime.offsets import Place, place_name
 from covstream.runtime.reader import scan
 from covstream.runtime.replies import Gone, no_answer
 from covstream.settings import PREFIX, Settings
-from covstream.stats.pieces import Shape
+from covstream.state.pieces import Shape
 from covstream.steps.merge import wanted_shape
 
 log = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from covstream.errors import CovstreamError
+from covstream.kernels.jit import Floats
 from covstream.stats.estimators import as_floats
-from covstream.stats.jit import Floats
 
 _NEGLIGIBLE = 1e-13  # of the correlation matrix's largest eigenvalue: ten times its rounding error
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from covstream.errors import CovstreamError
+from covstream.kernels.jit import Floats
 from covstream.stats.applications import pooled_covariance
 from covstream.stats.estimators import CGL, Estimator, as_floats, complete_rows
-from covstream.stats.jit import Floats
 
 _DEFAULT_STEPS = tuple(digit * 10**power for power in range(1, 12) for digit in (1, 2, 5))
 _HELD_OUT = 5  # with no reference given, one trajectory in this many goes to estimating it

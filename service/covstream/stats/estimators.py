@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from covstream.errors import CovstreamError
-from covstream.stats.jit import Floats
+from covstream.kernels.jit import Floats
 from covstream.stats.summary import BLOCK_ROWS, merge, pack, summary_size, unpack, workspace
 from covstream.stats.sweeps import add_each_row, add_to_tree
 

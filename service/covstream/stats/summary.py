@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from covstream.stats.jit import Floats, inner, kernel
-from covstream.stats.lanes import LANES, load, multiply_add, spread, store
+from covstream.kernels.jit import Floats, inner, kernel
+from covstream.kernels.lanes import LANES, load, multiply_add, spread, store
 
 BLOCK_ROWS = 256
 Workspace = tuple[Floats, Floats, Floats]

@@ -1,6 +1,6 @@
 """The loops that take the library's estimators over an array of rows."""
 
-from covstream.stats.jit import Floats, kernel
+from covstream.kernels.jit import Floats, kernel
 from covstream.stats.summary import BLOCK_ROWS, add_row, add_rows, copy_values, merge
 
 

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from covstream.formats.delta import Delta, encode_delta, route
-from covstream.formats.key_numbers import KeyNumbers
 from covstream.formats.observations import Decoder
 from covstream.formats.records import Batch, Outgoing, Rejection, SiteSummary
-from covstream.formats.strings import Strings
+from covstream.kernels.arrays import lengthened
+from covstream.kernels.jit import Floats, Ints
+from covstream.kernels.key_numbers import KeyNumbers
+from covstream.kernels.strings import Strings
 from covstream.settings import Settings
-from covstream.stats.jit import Floats, Ints
-from covstream.stats.pieces import (
+from covstream.state.pieces import (
     COUNT,
     KIND,
     SIZE,
@@ -26,7 +27,6 @@ from covstream.stats.pieces import (
     cut,
     fewest_summary_rows,
 )
-from covstream.stats.store import lengthened
 from covstream.steps.output import Output
 
 _MOST_HELD_BYTES = 8 << 20

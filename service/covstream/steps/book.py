@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from covstream.stats.fold import NEVER
-from covstream.stats.jit import Ints, kernel
-from covstream.stats.pieces import COUNT, NEWEST, OLDEST
+from covstream.kernels.jit import Ints, kernel
+from covstream.state.fold import NEVER
+from covstream.state.pieces import COUNT, NEWEST, OLDEST
 from covstream.steps.slots import NONE
 
 Book = NDArray[np.void]

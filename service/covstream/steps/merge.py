@@ -6,10 +6,10 @@ from operator import itemgetter
 
 from covstream.formats.delta import decode_delta
 from covstream.formats.snapshot import SnapshotWriter, largest_snapshot
+from covstream.kernels.jit import Ints
 from covstream.settings import Settings
-from covstream.stats.blocks import blocks_for
-from covstream.stats.jit import Ints
-from covstream.stats.pieces import Shape
+from covstream.state.blocks import blocks_for
+from covstream.state.pieces import Shape
 from covstream.steps.partition import Partition
 
 _GROUP_BYTES = 1 << 20

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from covstream.formats.dead_letter import DeadLetter, write_dead_letter
 from covstream.formats.records import Outgoing
-from covstream.stats.jit import Floats
+from covstream.kernels.jit import Floats
 
 _RECORD_BYTES = 200
 

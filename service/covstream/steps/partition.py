@@ -20,11 +20,12 @@ from covstream.formats.dead_letter import DeadLetter
 from covstream.formats.delta import Delta, Reset
 from covstream.formats.records import CONTENT_TYPE, DRIFT_LEVEL, Outgoing, Reason
 from covstream.formats.snapshot import SnapshotWriter
+from covstream.kernels.arrays import lengthened
+from covstream.kernels.jit import Ints
 from covstream.settings import PREFIX, Settings
-from covstream.stats.fold import NEVER
-from covstream.stats.jit import Ints
-from covstream.stats.pieces import KIND, SIZE, Shape
-from covstream.stats.store import Store, lengthened
+from covstream.state.fold import NEVER
+from covstream.state.pieces import KIND, SIZE, Shape
+from covstream.state.store import Store
 from covstream.steps.book import ENTRY, NEW_ENTRY, note_pieces, unpublished
 from covstream.steps.output import Output
 from covstream.steps.refusals import as_input

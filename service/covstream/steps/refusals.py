@@ -6,8 +6,8 @@ import numpy as np
 
 from covstream.formats.records import F64, SUMMARY
 from covstream.formats.summaries import encode_summary
-from covstream.stats import pieces
-from covstream.stats.jit import Floats
+from covstream.kernels.jit import Floats
+from covstream.state import pieces
 
 
 def as_input(kind: int, values: Floats, p: int) -> Iterator[tuple[int, str, bytes]]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from covstream.formats.key_numbers import KeyNumbers
-from covstream.formats.strings import Strings
-from covstream.stats.jit import Ints
+from covstream.kernels.jit import Ints
+from covstream.kernels.key_numbers import KeyNumbers
+from covstream.kernels.strings import Strings
 
 NONE = -1
 _SPARE_KEYS = 4096

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.stats.blocks import close_tip, tip_rows
-from covstream.stats.jit import Floats, Ints, inner, kernel
-from covstream.stats.lanes import LANES, prefetch
-from covstream.stats.panes import PANES, pane_of, slide
-from covstream.stats.pieces import COUNT, KIND, ROWS, SIZE, SKIPPED, SUMMARY, Pieces, Shape
-from covstream.stats.pool import fetch, take
+from covstream.kernels.jit import Floats, Ints, inner, kernel
+from covstream.kernels.lanes import LANES, prefetch
+from covstream.state.blocks import close_tip, tip_rows
+from covstream.state.panes import PANES, pane_of, slide
+from covstream.state.pieces import COUNT, KIND, ROWS, SIZE, SKIPPED, SUMMARY, Pieces, Shape
+from covstream.state.pool import fetch, take
+from covstream.state.young import drop_kept, fetch_next, keep, most_kept, read_kept
 from covstream.stats.summary import Workspace, add_rows, merge, workspace
-from covstream.stats.young import drop_kept, fetch_next, keep, most_kept, read_kept
 
 N, SKIPS, LATE, EARLIEST, LATEST, UNPLACED, MISSING = range(7)
 """The columns of `facts`. EARLIEST and LATEST span the event times; UNPLACED is the greatest one

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from covstream.stats.jit import Floats, Ints, inner, kernel
-from covstream.stats.pool import fetch, give_back
+from covstream.kernels.jit import Floats, Ints, inner, kernel
+from covstream.state.pool import fetch, give_back
 from covstream.stats.summary import add_outer, diagonal, mean_gap, merge
 
 FEWEST_ROWS = 100

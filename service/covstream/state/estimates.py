@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.stats.blocks import FEWEST_ROWS, conformal_radius, merge_all
-from covstream.stats.jit import Floats, Ints, kernel
-from covstream.stats.pool import fetch
+from covstream.kernels.jit import Floats, Ints, kernel
+from covstream.state.blocks import FEWEST_ROWS, conformal_radius, merge_all
+from covstream.state.pool import fetch
+from covstream.state.young import read_kept
 from covstream.stats.summary import add_rows, diagonal, workspace
-from covstream.stats.young import read_kept
 
 COVARIANCE, CORRELATION, LOWER, UPPER = range(4)
 

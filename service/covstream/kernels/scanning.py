@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from covstream.stats.lanes import repeated
+from covstream.kernels.lanes import repeated
 
 Text = NDArray[np.uint8]
 SPAN = 32

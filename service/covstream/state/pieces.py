@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.stats.jit import Floats, Ints, inner, kernel
-from covstream.stats.lanes import LANES, load, prefetch, spread, store
-from covstream.stats.panes import pane_of
+from covstream.kernels.jit import Floats, Ints, inner, kernel
+from covstream.kernels.lanes import LANES, load, prefetch, spread, store
+from covstream.state.panes import pane_of
 from covstream.stats.summary import Workspace, add_rows, copy_values, summary_size, workspace
 
 ROWS, SUMMARY, SKIPPED = range(3)

@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 import pytest
 
-from covstream.formats.key_numbers import KeyNumbers
-from covstream.formats.strings import Strings
+from covstream.kernels.key_numbers import KeyNumbers
+from covstream.kernels.strings import Strings
 
 
 @pytest.mark.parametrize("count", [0, 1, 15, 16, 65_535, 65_536])

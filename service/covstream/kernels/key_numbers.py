@@ -4,11 +4,11 @@ import secrets
 
 import numpy as np
 
-from covstream.formats.scanning import PADDING, Text, eight_bytes
-from covstream.formats.strings import Strings, copy_bytes
-from covstream.stats.jit import Ints, inner, kernel
-from covstream.stats.lanes import prefetch
-from covstream.stats.store import lengthened
+from covstream.kernels.arrays import lengthened
+from covstream.kernels.jit import Ints, inner, kernel
+from covstream.kernels.lanes import prefetch
+from covstream.kernels.scanning import PADDING, Text, eight_bytes
+from covstream.kernels.strings import Strings, copy_bytes
 
 _u = np.uint64
 

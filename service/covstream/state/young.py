@@ -4,10 +4,10 @@ They fill pool entries in the places of the stream's closed blocks. Such an entr
 number of its rows, and then those rows.
 """
 
-from covstream.stats.blocks import FEWEST_ROWS, tip_rows
-from covstream.stats.jit import Floats, Ints, inner
-from covstream.stats.lanes import LANES, prefetch
-from covstream.stats.pool import give_back, take
+from covstream.kernels.jit import Floats, Ints, inner
+from covstream.kernels.lanes import LANES, prefetch
+from covstream.state.blocks import FEWEST_ROWS, tip_rows
+from covstream.state.pool import give_back, take
 from covstream.stats.summary import copy_values, summary_size
 
 

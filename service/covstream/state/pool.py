@@ -6,8 +6,8 @@ free ids that follow it.
 
 import numpy as np
 
-from covstream.stats.jit import Floats, Ints, inner
-from covstream.stats.lanes import LANES, prefetch
+from covstream.kernels.jit import Floats, Ints, inner
+from covstream.kernels.lanes import LANES, prefetch
 
 _MOST_FETCHED = 256
 

@@ -4,13 +4,14 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from covstream.stats.estimates import Estimates, estimate
-from covstream.stats.fold import (
+from covstream.kernels.arrays import lengthened
+from covstream.kernels.jit import Floats, Ints
+from covstream.state.estimates import Estimates, estimate
+from covstream.state.fold import (
     EARLIEST,
     KEPT,
     LATE,
@@ -24,13 +25,11 @@ from covstream.stats.fold import (
     fold,
     most_summaries,
 )
-from covstream.stats.jit import Floats, Ints
-from covstream.stats.panes import PANES, drift, pane_of, pane_start
-from covstream.stats.pieces import Pieces, Shape
-from covstream.stats.pool import give_back, grown
+from covstream.state.panes import PANES, drift, pane_of, pane_start
+from covstream.state.pieces import Pieces, Shape
+from covstream.state.pool import give_back, grown
 from covstream.stats.summary import summary_size
 
-_Scalar = TypeVar("_Scalar", bound=np.generic)
 _LONGEST_STRIDE = 1 << 30  # bytes of address space
 _MOST_WAITING = 4
 
@@ -65,13 +64,6 @@ class Report(NamedTuple):
     overall: Estimates
     recent: Estimates | None
     windows: list[Window | None]
-
-
-def lengthened(table: NDArray[_Scalar], rows: int) -> NDArray[_Scalar]:
-    """The table with zero rows added, up to `rows`."""
-    longer = np.zeros((rows, *table.shape[1:]), dtype=table.dtype)
-    longer[: len(table)] = table
-    return longer
 
 
 class Store:

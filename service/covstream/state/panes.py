@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from covstream.stats.blocks import block_scores, merge_all
-from covstream.stats.jit import Floats, Ints, inner, kernel
-from covstream.stats.pool import give_back
+from covstream.kernels.jit import Floats, Ints, inner, kernel
+from covstream.state.blocks import block_scores, merge_all
+from covstream.state.pool import give_back
 from covstream.stats.summary import diagonal
 
 PANES = 30

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from covstream.formats.scanning import PADDING, Text
-from covstream.stats.jit import Ints, inner, kernel
+from covstream.kernels.jit import Ints, inner, kernel
+from covstream.kernels.scanning import PADDING, Text
 
 _u = np.uint64
 _SHORT_ARRAY, _ARRAY_16, _ARRAY_32 = 0x90, 0xDC, 0xDD

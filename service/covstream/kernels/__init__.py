@@ -1,0 +1,1 @@
+"""How kernels are compiled, and the SIMD and string kernels that the rest builds on."""
