@@ -8,7 +8,7 @@ import time
 import numpy as np
 import orjson
 
-from covstream.formats.records import Outgoing
+from covstream.records.messages import Outgoing
 from covstream.runtime import clients
 from covstream.settings import load_settings
 

@@ -6,7 +6,7 @@ import json
 import numpy as np
 
 from covstream.exchange import save_table, summary_record
-from covstream.formats.records import Batch
+from covstream.records.messages import Batch
 from covstream.settings import Settings
 from covstream.stats import CGL, Gram, calibrate, mahalanobis
 from covstream.steps.offline import Pipeline

@@ -1,6 +1,6 @@
 """What the library hands to a worker: a site's summary record, and a calibration table."""
 
-from covstream.formats.calibration_table import load_table, save_table
-from covstream.formats.summaries import summary_record
+from covstream.records.calibration_table import load_table, save_table
+from covstream.records.summaries import summary_record
 
 __all__ = ["load_table", "save_table", "summary_record"]

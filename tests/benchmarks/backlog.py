@@ -11,7 +11,7 @@ import psutil
 from confluent_kafka import ConsumerGroupTopicPartitions, IsolationLevel, TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
-from covstream.formats.records import Outgoing
+from covstream.records.messages import Outgoing
 from covstream.runtime.clients import produce
 from covstream.runtime.replies import patiently
 from covstream.settings import load_settings

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import psutil
 
-from covstream.formats.records import Batch
+from covstream.records.messages import Batch
 from covstream.runtime.memory import tune_for_batches
 from covstream.settings import load_settings
 from covstream.state.blocks import blocks_for

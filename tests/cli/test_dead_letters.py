@@ -6,7 +6,7 @@ import pytest
 
 from covstream.cli.main import main
 from covstream.client import dead_letters
-from covstream.formats.dead_letter import DeadLetter, write_dead_letter
+from covstream.records.dead_letter import DeadLetter, write_dead_letter
 from covstream.runtime import clients
 from covstream.settings import load_settings
 from tests.support.snapshots import flags

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 import yaml
 
-from covstream.formats.records import F64, Reason
 from covstream.local.broker import KAFKA_VERSION, LOGGER
+from covstream.records.messages import F64, Reason
 from tests.support.application import Application
 from tests.support.broker import java_command
 from tests.support.needs import ROOT, tool

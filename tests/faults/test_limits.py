@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 import pytest
 
-from covstream.formats.dead_letter import read_dead_letters
+from covstream.records.dead_letter import read_dead_letters
 from tests.support.exact import exact_covariance, relative_error
 from tests.support.needs import tool
 from tests.support.waiting import wait_for

@@ -2,7 +2,7 @@
 
 from importlib.metadata import requires
 
-from covstream.formats.records import Outgoing
+from covstream.records.messages import Outgoing
 from covstream.runtime import clients
 from covstream.settings import load_settings
 

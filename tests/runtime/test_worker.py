@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from covstream.formats.dead_letter import read_dead_letters
+from covstream.records.dead_letter import read_dead_letters
 from tests.support.exact import exact_covariance, relative_error
 from tests.support.needs import shared_data
 from tests.support.waiting import wait_for

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from covstream.formats.delta import encode_reset
+from covstream.records.delta import encode_reset
 from tests.support.exact import exact_covariance, relative_error
 from tests.support.steps import Steps
 

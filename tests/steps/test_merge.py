@@ -5,9 +5,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from covstream.formats.delta import encode_reset
-from covstream.formats.records import MAX_CHUNK_BYTES
-from covstream.formats.snapshot import largest_snapshot
+from covstream.records.delta import encode_reset
+from covstream.records.messages import MAX_CHUNK_BYTES
+from covstream.records.snapshot import largest_snapshot
 from tests.support.exact import exact_covariance, relative_error
 from tests.support.steps import Steps
 

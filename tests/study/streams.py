@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
-from covstream.formats.records import Batch
+from covstream.records.messages import Batch
 from covstream.settings import Settings
 from covstream.steps.offline import Pipeline
 from tests.support.needs import shared_data

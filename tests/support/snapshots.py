@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from covstream.formats.records import Batch
+from covstream.records.messages import Batch
 from covstream.settings import load_settings
 from covstream.steps.offline import Pipeline
 

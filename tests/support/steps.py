@@ -4,14 +4,14 @@ import json
 
 import numpy as np
 
-from covstream.formats.checkpoint import (
+from covstream.records.checkpoint import (
     PROGRESS_KEY,
     Progress,
     decode_checkpoint,
     decode_note,
     parse_chunk_key,
 )
-from covstream.formats.records import Batch
+from covstream.records.messages import Batch
 from covstream.settings import load_settings
 from covstream.steps.accumulate import Accumulator
 from covstream.steps.merge import Merger, wanted_shape

@@ -4,8 +4,8 @@ import numpy as np
 from rich.console import Console
 
 from covstream.client import Snapshot
-from covstream.formats.records import Batch
 from covstream.local import feeds
+from covstream.records.messages import Batch
 from covstream.settings import load_settings
 from covstream.steps.offline import Pipeline
 from covstream.view.demo import TruthBoard

@@ -12,8 +12,8 @@ from covstream.cli.file_flags import add_file_flags, open_file, tell
 from covstream.cli.flags import add_setting_flags
 from covstream.errors import CovstreamError
 from covstream.files.source import Source
-from covstream.formats.calibration_table import save_table
 from covstream.kernels.jit import Floats
+from covstream.records.calibration_table import save_table
 from covstream.stats.calibration import (
     Trajectory,
     calibrate_trajectories,

@@ -7,7 +7,7 @@ from collections import Counter
 from covstream.cli.file_flags import add_file_flags, open_file, tell
 from covstream.cli.flags import STATISTICS, add_setting_flags
 from covstream.files.outgoing import batch
-from covstream.formats.records import Reason
+from covstream.records.messages import Reason
 from covstream.steps.offline import Pipeline
 
 

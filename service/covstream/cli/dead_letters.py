@@ -9,8 +9,8 @@ from collections import Counter
 from covstream.cli.flags import CLUSTER, add_setting_flags, settings_from
 from covstream.client.dead_letters import resend, waiting
 from covstream.errors import printable
-from covstream.formats.dead_letter import DeadLetter
-from covstream.formats.records import Reason, stream_name
+from covstream.records.dead_letter import DeadLetter
+from covstream.records.messages import Reason, stream_name
 from covstream.view.text import terminal
 
 _PREVIEW_BYTES = 100

@@ -8,9 +8,9 @@ from functools import partial
 from confluent_kafka.admin import AdminClient
 
 from covstream.cli.flags import CLUSTER, add_setting_flags, settings_from
-from covstream.formats.checkpoint import chunk_key
-from covstream.formats.delta import encode_reset, route
-from covstream.formats.records import Outgoing, stream_keys
+from covstream.records.checkpoint import chunk_key
+from covstream.records.delta import encode_reset, route
+from covstream.records.messages import Outgoing, stream_keys
 from covstream.runtime import clients, topics
 from covstream.runtime.application import read_manifest
 from covstream.runtime.reader import latest_records

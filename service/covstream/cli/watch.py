@@ -13,7 +13,7 @@ from covstream.cli.flags import CLUSTER, add_setting_flags, settings_from
 from covstream.cli.interrupts import until_interrupted
 from covstream.client.changes import Changes, parse
 from covstream.errors import CovstreamError, printable
-from covstream.formats.records import stream_name
+from covstream.records.messages import stream_name
 from covstream.view.streams import plain_line, stream_detail, stream_list
 from covstream.view.text import is_interactive, json_line, terminal
 

@@ -7,7 +7,7 @@ from confluent_kafka import Message
 
 from covstream.client.snapshot import Snapshot
 from covstream.client.tail import Tail
-from covstream.formats.records import stream_name
+from covstream.records.messages import stream_name
 from covstream.settings import Settings
 
 log = logging.getLogger(__name__)

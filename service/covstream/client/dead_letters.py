@@ -14,10 +14,10 @@ import orjson
 from confluent_kafka import KafkaException
 
 from covstream.client.tail import Tail
+from covstream.decode.decoder import EVENT_TIME
 from covstream.errors import CovstreamError
-from covstream.formats.dead_letter import DeadLetter, read_dead_letters
-from covstream.formats.observations import EVENT_TIME
-from covstream.formats.records import Outgoing
+from covstream.records.dead_letter import DeadLetter, read_dead_letters
+from covstream.records.messages import Outgoing
 from covstream.runtime import clients
 from covstream.settings import Settings
 

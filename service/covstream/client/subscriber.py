@@ -6,7 +6,7 @@ from typing import Self
 
 from covstream.client.changes import Changes, parse
 from covstream.client.snapshot import Snapshot
-from covstream.formats.records import stream_name
+from covstream.records.messages import stream_name
 from covstream.settings import load_settings
 
 

@@ -7,11 +7,11 @@ from contextlib import suppress
 from itertools import chain, islice
 from operator import itemgetter
 
+from covstream.decode.json_values import MISSING_WORDS
 from covstream.errors import CovstreamError
 from covstream.files.numbers import is_number
 from covstream.files.table import CHUNK_ROWS, Column, Line, Table, by_position, folded
 from covstream.files.text import MAX_LINE, Text
-from covstream.formats.json_values import MISSING_WORDS
 
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, since it may be a decimal mark
 _NO_DELIMITER = "\x1f"

@@ -4,9 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
 
-from covstream.files.table import CHUNK_ROWS, Column, Line, Table, by_position
-from covstream.files.text import Text
-from covstream.formats.json_values import (
+from covstream.decode.json_values import (
     ABSENT,
     Layout,
     Unusable,
@@ -16,6 +14,8 @@ from covstream.formats.json_values import (
     look_up,
     parse_json,
 )
+from covstream.files.table import CHUNK_ROWS, Column, Line, Table, by_position
+from covstream.files.text import Text
 
 
 def is_json(head: list[str]) -> bool:

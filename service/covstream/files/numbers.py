@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from covstream.formats.json_values import ABSENT, MISSING_WORDS
+from covstream.decode.json_values import ABSENT, MISSING_WORDS
 from covstream.stats.estimators import LARGEST_VALUE
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"

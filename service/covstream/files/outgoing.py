@@ -11,11 +11,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from covstream.decode.decoder import EVENT_TIME
+from covstream.decode.json_values import as_object, field_path
+from covstream.decode.times import iso_time
 from covstream.files.source import Chunk
-from covstream.formats.json_values import as_object, field_path
-from covstream.formats.observations import EVENT_TIME
-from covstream.formats.records import CONTENT_TYPE, JSON, Batch, Headers, Outgoing, stream_name
-from covstream.formats.times import iso_time
+from covstream.records.messages import CONTENT_TYPE, JSON, Batch, Headers, Outgoing, stream_name
 from covstream.settings import Settings
 
 _IS_JSON = (CONTENT_TYPE, JSON.encode())

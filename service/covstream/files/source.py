@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from covstream.decode.json_values import ABSENT, Unusable, stream_key
+from covstream.decode.unmatched import nearest
 from covstream.errors import CovstreamError
 from covstream.files.dates import Dates
 from covstream.files.delimited import read_delimited
@@ -17,9 +19,7 @@ from covstream.files.json_lines import is_json, read_json_lines
 from covstream.files.numbers import Numbers, is_number
 from covstream.files.table import CHUNK_ROWS, Column, Line, Table
 from covstream.files.text import Text
-from covstream.formats.json_values import ABSENT, Unusable, stream_key
-from covstream.formats.records import MAX_KEY_BYTES
-from covstream.formats.unmatched import nearest
+from covstream.records.messages import MAX_KEY_BYTES
 from covstream.settings import MAX_FEATURES, Settings
 
 _Value = TypeVar("_Value")

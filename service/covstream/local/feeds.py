@@ -10,7 +10,7 @@ import orjson
 from covstream.client.snapshot import Floats
 from covstream.files.outgoing import records
 from covstream.files.source import Chunk
-from covstream.formats.records import Outgoing
+from covstream.records.messages import Outgoing
 from covstream.settings import Settings
 
 FEATURES = ("a", "b", "c", "d")

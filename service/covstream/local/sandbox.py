@@ -15,9 +15,9 @@ import orjson
 
 from covstream.client.tail import Tail
 from covstream.errors import CovstreamError
-from covstream.formats.records import Batch, Outgoing
 from covstream.local.broker import HOST, KAFKA_VERSION, LocalBroker, free_port
 from covstream.local.child import Child
+from covstream.records.messages import Batch, Outgoing
 from covstream.runtime import clients
 from covstream.settings import PREFIX, Settings
 from covstream.steps.offline import Pipeline, warm_up

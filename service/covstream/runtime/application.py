@@ -9,16 +9,16 @@ from typing import NamedTuple
 from confluent_kafka.admin import AdminClient
 
 from covstream.errors import CovstreamError
-from covstream.formats.checkpoint import (
+from covstream.records.checkpoint import (
     MANIFEST_PREFIX,
     Manifest,
     decode_note,
     encode_note,
     manifest_key,
 )
-from covstream.formats.envelope import Corrupt, TooNew
-from covstream.formats.records import Outgoing
-from covstream.formats.snapshot import largest_snapshot
+from covstream.records.envelope import Corrupt, TooNew
+from covstream.records.messages import Outgoing
+from covstream.records.snapshot import largest_snapshot
 from covstream.runtime import clients, topics
 from covstream.runtime.offsets import Place, place_name
 from covstream.runtime.reader import scan

@@ -10,7 +10,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Produ
 from confluent_kafka.admin import AdminClient
 
 from covstream.errors import CovstreamError
-from covstream.formats.records import MAX_CHUNK_BYTES, Outgoing
+from covstream.records.messages import MAX_CHUNK_BYTES, Outgoing
 from covstream.runtime.msk import iam_login
 from covstream.settings import KAFKA_PREFIX, PREFIX, Settings
 

@@ -7,10 +7,10 @@ import time
 import numpy as np
 from confluent_kafka import Message, TopicPartition
 
-from covstream.formats.checkpoint import Position, encode_note, position_key
-from covstream.formats.dead_letter import DeadLetter
-from covstream.formats.json_rows import attempt_each
-from covstream.formats.records import Batch, Headers, Outgoing, Reason, TryLater
+from covstream.decode.json_rows import attempt_each
+from covstream.records.checkpoint import Position, encode_note, position_key
+from covstream.records.dead_letter import DeadLetter
+from covstream.records.messages import Batch, Headers, Outgoing, Reason, TryLater
 from covstream.runtime.application import Application
 from covstream.runtime.compaction import CompactedInput
 from covstream.runtime.locate import locate_input, stamp

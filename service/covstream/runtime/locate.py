@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from confluent_kafka import TopicPartition
 
-from covstream.formats.checkpoint import Position, decode_note, position_key
+from covstream.records.checkpoint import Position, decode_note, position_key
 from covstream.runtime import offsets, topics
 from covstream.runtime.application import START_AFRESH, Application, stored_record
 from covstream.runtime.offsets import Extent, Place, place_name

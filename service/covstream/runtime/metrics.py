@@ -13,7 +13,7 @@ from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
 from covstream import __version__
-from covstream.formats.records import Reason
+from covstream.records.messages import Reason
 from covstream.steps.output import Output
 
 STAGES = ("poll", "accumulate", "merge", "fold", "publish", "checkpoint", "commit")

@@ -5,10 +5,10 @@ import time
 from collections import defaultdict
 from functools import partial
 
-from covstream.formats import checkpoint
-from covstream.formats.checkpoint import Progress, decode_checkpoint, decode_note
-from covstream.formats.envelope import Corrupt
-from covstream.formats.records import stream_name
+from covstream.records import checkpoint
+from covstream.records.checkpoint import Progress, decode_checkpoint, decode_note
+from covstream.records.envelope import Corrupt
+from covstream.records.messages import stream_name
 from covstream.runtime import offsets
 from covstream.runtime.application import START_AFRESH, Application, stored_record
 from covstream.runtime.offsets import Place, place_name

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import wait
 from functools import partial
 
-from covstream.formats.observations import Decoder
+from covstream.decode.decoder import Decoder
 from covstream.runtime import clients
 from covstream.runtime.application import Application, open_application
 from covstream.runtime.background import in_background

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from covstream.formats.delta import Delta, encode_delta, route
-from covstream.formats.observations import Decoder
-from covstream.formats.records import Batch, Outgoing, Rejection, SiteSummary
+from covstream.decode.decoder import Decoder
 from covstream.kernels.arrays import lengthened
 from covstream.kernels.jit import Floats, Ints
 from covstream.kernels.key_numbers import KeyNumbers
 from covstream.kernels.strings import Strings
+from covstream.records.delta import Delta, encode_delta, route
+from covstream.records.messages import Batch, Outgoing, Rejection, SiteSummary
 from covstream.settings import Settings
 from covstream.state.pieces import (
     COUNT,

@@ -4,9 +4,9 @@ import heapq
 from collections.abc import Iterator
 from operator import itemgetter
 
-from covstream.formats.delta import decode_delta
-from covstream.formats.snapshot import SnapshotWriter, largest_snapshot
 from covstream.kernels.jit import Ints
+from covstream.records.delta import decode_delta
+from covstream.records.snapshot import SnapshotWriter, largest_snapshot
 from covstream.settings import Settings
 from covstream.state.blocks import blocks_for
 from covstream.state.pieces import Shape

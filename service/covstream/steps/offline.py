@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from covstream.formats.checkpoint import Progress
-from covstream.formats.records import Batch, Rejection
+from covstream.records.checkpoint import Progress
+from covstream.records.messages import Batch, Rejection
 from covstream.settings import Settings
 from covstream.steps.accumulate import Accumulator
 from covstream.steps.merge import Merger, wanted_shape

@@ -3,9 +3,9 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from covstream.formats.dead_letter import DeadLetter, write_dead_letter
-from covstream.formats.records import Outgoing
 from covstream.kernels.jit import Floats
+from covstream.records.dead_letter import DeadLetter, write_dead_letter
+from covstream.records.messages import Outgoing
 
 _RECORD_BYTES = 200
 

@@ -8,7 +8,9 @@ from collections import deque
 
 import numpy as np
 
-from covstream.formats.checkpoint import (
+from covstream.kernels.arrays import lengthened
+from covstream.kernels.jit import Ints
+from covstream.records.checkpoint import (
     PROGRESS_KEY,
     Checkpoint,
     Progress,
@@ -16,12 +18,10 @@ from covstream.formats.checkpoint import (
     encode_checkpoint,
     encode_note,
 )
-from covstream.formats.dead_letter import DeadLetter
-from covstream.formats.delta import Delta, Reset
-from covstream.formats.records import CONTENT_TYPE, DRIFT_LEVEL, Outgoing, Reason
-from covstream.formats.snapshot import SnapshotWriter
-from covstream.kernels.arrays import lengthened
-from covstream.kernels.jit import Ints
+from covstream.records.dead_letter import DeadLetter
+from covstream.records.delta import Delta, Reset
+from covstream.records.messages import CONTENT_TYPE, DRIFT_LEVEL, Outgoing, Reason
+from covstream.records.snapshot import SnapshotWriter
 from covstream.settings import PREFIX, Settings
 from covstream.state.fold import NEVER
 from covstream.state.pieces import KIND, SIZE, Shape

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from covstream.formats.records import F64, SUMMARY
-from covstream.formats.summaries import encode_summary
 from covstream.kernels.jit import Floats
+from covstream.records.messages import F64, SUMMARY
+from covstream.records.summaries import encode_summary
 from covstream.state import pieces
 
 

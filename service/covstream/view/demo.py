@@ -9,7 +9,7 @@ from rich.text import Text
 
 from covstream.client import Snapshot
 from covstream.client.snapshot import Floats
-from covstream.formats.records import DRIFT_LEVEL
+from covstream.records.messages import DRIFT_LEVEL
 from covstream.view.heat_map import heat_maps
 from covstream.view.streams import interval, plain_line, stream_detail, stream_list
 from covstream.view.text import drift, drifting, number, table

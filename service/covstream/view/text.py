@@ -13,7 +13,7 @@ from rich.text import Text
 
 from covstream.client import Window
 from covstream.errors import printable
-from covstream.formats.records import DRIFT_LEVEL
+from covstream.records.messages import DRIFT_LEVEL
 
 UNDEFINED = "-"
 

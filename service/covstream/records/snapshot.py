@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import orjson
 
-from covstream.formats.calibration_table import load_table
-from covstream.formats.json_matrices import symmetric_json
-from covstream.formats.records import stream_name
 from covstream.kernels.jit import Ints
+from covstream.records.calibration_table import load_table
+from covstream.records.json_matrices import symmetric_json
+from covstream.records.messages import stream_name
 from covstream.settings import Settings
 from covstream.state.estimates import LOWER, Estimates, set_bounds
 from covstream.state.store import Report, Store

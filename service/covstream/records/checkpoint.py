@@ -18,8 +18,8 @@ from typing import NamedTuple, TypeVar
 import msgspec
 import numpy as np
 
-from covstream.formats.envelope import Corrupt, Kind, seal, unseal
-from covstream.formats.records import MAX_CHUNK_BYTES
+from covstream.records.envelope import Corrupt, Kind, seal, unseal
+from covstream.records.messages import MAX_CHUNK_BYTES
 from covstream.state.fold import MISSING
 from covstream.state.panes import PANES
 from covstream.state.pieces import Shape

@@ -8,7 +8,7 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pytest
 
-from covstream.formats.json_flat import FlatObjects
+from covstream.decode.json_flat import FlatObjects
 from covstream.kernels.strings import Strings
 
 

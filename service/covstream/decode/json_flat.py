@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from covstream.formats.json_numbers import DECLINED, read_number
+from covstream.decode.json_numbers import DECLINED, read_number
 from covstream.kernels.jit import Floats, Ints, inner, kernel
 from covstream.kernels.scanning import Text, eight_bytes
 from covstream.kernels.strings import Strings

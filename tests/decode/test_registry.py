@@ -17,10 +17,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from covstream.decode.decoder import Decoder
 from covstream.errors import CovstreamError
-from covstream.formats.observations import Decoder
-from covstream.formats.records import Batch, Reason, TryLater
 from covstream.local.broker import free_port
+from covstream.records.messages import Batch, Reason, TryLater
 from covstream.settings import load_settings
 
 GUID = uuid.UUID(int=77)
@@ -202,7 +202,7 @@ def test_a_malformed_url_names_the_setting(url):
 def test_the_extra_is_needed_only_with_a_url():
     script = (
         "import sys; sys.modules['confluent_kafka.schema_registry'] = None\n"
-        "from covstream.formats.observations import Decoder\n"
+        "from covstream.decode.decoder import Decoder\n"
         "from covstream.settings import load_settings\n"
         "Decoder(load_settings(features='a')); print('plain')\n"
         "Decoder(load_settings(features='a', schema_registry_url='http://127.0.0.1:1'))"

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from covstream.decode.json_values import Unusable, parse_json
 from covstream.errors import CovstreamError
-from covstream.formats.json_values import Unusable, parse_json
-from covstream.formats.records import Headers, Reason
+from covstream.records.messages import Headers, Reason
 from covstream.settings import PREFIX, Settings
 
 _SCHEMA_HEADER = "__value_schema_id"
@@ -19,7 +19,7 @@ class Documents:
         if settings.schema_registry_url is None:
             return
         try:
-            from covstream.formats.registry import Registry
+            from covstream.decode.registry import Registry
         except ImportError:
             raise CovstreamError(
                 f"{PREFIX}SCHEMA_REGISTRY_URL needs an extra: pip install 'covstream[registry]'"

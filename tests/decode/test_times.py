@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from covstream.formats.times import parse_time
+from covstream.decode.times import parse_time
 
 MS = 1_357_020_000_123
 

@@ -7,8 +7,8 @@ import msgspec
 import numpy as np
 
 from covstream.errors import CovstreamError
-from covstream.formats.records import CONTENT_TYPE, SUMMARY
 from covstream.kernels.jit import Floats
+from covstream.records.messages import CONTENT_TYPE, SUMMARY
 from covstream.stats.estimators import LARGEST_VALUE, Estimator, Gram, centre_gram
 from covstream.stats.summary import pack, unpack
 

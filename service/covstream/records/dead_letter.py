@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from covstream.formats.records import MAX_CHUNK_BYTES, Headers, Outgoing
+from covstream.records.messages import MAX_CHUNK_BYTES, Headers, Outgoing
 
 _LABELS = ("reason", "detail", "topic", "partition", "offset", "timestamp")
 _WHOLE = msgspec.msgpack.Decoder(tuple[bytes | None, bytes | None, list[tuple[str, bytes | None]]])

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from covstream.formats import framing
-from covstream.formats.json_values import MAX_BATCH_ROWS, MAX_DEPTH
-from covstream.formats.observations import EVENT_TIME, Decoder
-from covstream.formats.records import F64, MAX_KEY_BYTES, SUMMARY, Batch, Reason
+from covstream.decode import framing
+from covstream.decode.decoder import EVENT_TIME, Decoder
+from covstream.decode.json_values import MAX_BATCH_ROWS, MAX_DEPTH
+from covstream.records.messages import F64, MAX_KEY_BYTES, SUMMARY, Batch, Reason
 from covstream.settings import load_settings
 from covstream.stats.estimators import LARGEST_VALUE
 from covstream.stats.summary import unpack

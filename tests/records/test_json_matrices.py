@@ -4,7 +4,7 @@ import numpy as np
 import orjson
 import pytest
 
-from covstream.formats.json_matrices import symmetric_json
+from covstream.records.json_matrices import symmetric_json
 from covstream.stats.summary import unpack_triangle
 
 LONGEST = -1.2345678901234567e-100

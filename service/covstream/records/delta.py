@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.formats.envelope import Corrupt, Kind, seal, unseal
-from covstream.formats.records import MAX_CHUNK_BYTES
 from covstream.kernels.jit import Ints
 from covstream.kernels.strings import Strings
+from covstream.records.envelope import Corrupt, Kind, seal, unseal
+from covstream.records.messages import MAX_CHUNK_BYTES
 from covstream.state.pieces import (
     COLUMNS,
     COUNT,

@@ -10,9 +10,9 @@ from confluent_kafka.schema_registry import Schema, SchemaRegistryClient, Schema
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.schema_registry.json_schema import JSONDeserializer
 
+from covstream.decode.json_values import Unusable, parse_json
 from covstream.errors import CovstreamError
-from covstream.formats.json_values import Unusable, parse_json
-from covstream.formats.records import Reason, TryLater
+from covstream.records.messages import Reason, TryLater
 from covstream.settings import PREFIX
 
 _SETTING = f"{PREFIX}SCHEMA_REGISTRY_URL"

@@ -11,8 +11,8 @@ from uuid import UUID
 import msgspec
 import numpy as np
 
-from covstream.formats.records import MAX_KEY_BYTES, Reason
-from covstream.formats.times import parse_time
+from covstream.decode.times import parse_time
+from covstream.records.messages import MAX_KEY_BYTES, Reason
 
 MAX_DEPTH = 256
 MAX_BATCH_ROWS = 250_000

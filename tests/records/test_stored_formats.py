@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from covstream.formats import checkpoint
-from covstream.formats.checkpoint import Manifest, Position, decode_note, encode_note
-from covstream.formats.delta import Reset, decode_delta, encode_delta, encode_reset, route
-from covstream.formats.envelope import Corrupt, TooNew
+from covstream.records import checkpoint
+from covstream.records.checkpoint import Manifest, Position, decode_note, encode_note
+from covstream.records.delta import Reset, decode_delta, encode_delta, encode_reset, route
+from covstream.records.envelope import Corrupt, TooNew
 from covstream.steps.merge import wanted_shape
 from tests.support.exact import exact_covariance, relative_error
 from tests.support.steps import Steps

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from covstream.formats.json_values import ABSENT, Layout, leaves, look_up
+from covstream.decode.json_values import ABSENT, Layout, leaves, look_up
 
 log = logging.getLogger(__name__)
 _SAMPLE = 16

@@ -7,10 +7,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from covstream.formats.framing import Documents
-from covstream.formats.json_rows import PlainRows, flat_reader, readers
-from covstream.formats.json_values import MAX_DEPTH, Layout, Row, Unusable, too_deep
-from covstream.formats.records import (
+from covstream.decode.framing import Documents
+from covstream.decode.json_rows import PlainRows, flat_reader, readers
+from covstream.decode.json_values import MAX_DEPTH, Layout, Row, Unusable, too_deep
+from covstream.decode.runs import Ints, Runs, in_record_order, pick
+from covstream.decode.times import EARLIEST_MS, LATEST_MS, iso_time
+from covstream.decode.unmatched import UnmatchedFeatures
+from covstream.kernels.jit import Floats, kernel
+from covstream.kernels.strings import Strings
+from covstream.records.messages import (
     CONTENT_TYPE,
     F64,
     JSON,
@@ -22,12 +27,7 @@ from covstream.formats.records import (
     Rejection,
     SiteSummary,
 )
-from covstream.formats.runs import Ints, Runs, in_record_order, pick
-from covstream.formats.summaries import parse_summary
-from covstream.formats.times import EARLIEST_MS, LATEST_MS, iso_time
-from covstream.formats.unmatched import UnmatchedFeatures
-from covstream.kernels.jit import Floats, kernel
-from covstream.kernels.strings import Strings
+from covstream.records.summaries import parse_summary
 from covstream.settings import PREFIX, Settings
 from covstream.stats.estimators import LARGEST_VALUE
 

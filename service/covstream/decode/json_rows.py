@@ -13,10 +13,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from covstream.formats.json_flat import FlatObjects
-from covstream.formats.json_values import MAX_BATCH_ROWS, Layout, Path, field_path, stream_key
-from covstream.formats.runs import Ints
-from covstream.formats.times import parse_time
+from covstream.decode.json_flat import FlatObjects
+from covstream.decode.json_values import MAX_BATCH_ROWS, Layout, Path, field_path, stream_key
+from covstream.decode.runs import Ints
+from covstream.decode.times import parse_time
 
 _PACKED_FLOAT = 9  # MessagePack writes a tag, then eight big-endian bytes
 

@@ -5,7 +5,7 @@ import pytest
 
 from covstream import CovstreamError
 from covstream.exchange import summary_record
-from covstream.formats.summaries import parse_summary
+from covstream.records.summaries import parse_summary
 from covstream.stats import CGL, Gram, Welford
 from covstream.stats.summary import merge, unpack
 from tests.support.exact import exact_covariance, relative_error

@@ -1,0 +1,1 @@
+"""Turns input records into rows."""

@@ -1,0 +1,1 @@
+"""The records that covstream itself writes and stores. No Kafka client here."""
