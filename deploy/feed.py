@@ -8,8 +8,8 @@ import time
 import numpy as np
 import orjson
 
+from covstream.kafka import clients
 from covstream.records.messages import Outgoing
-from covstream.runtime import clients
 from covstream.settings import load_settings
 
 settings = load_settings()

@@ -4,7 +4,7 @@ import pytest
 
 from covstream.cli.main import main
 from covstream.errors import CovstreamError
-from covstream.runtime import clients
+from covstream.kafka import clients
 from covstream.settings import Settings, load_settings
 from tests.support.needs import ROOT
 
@@ -41,7 +41,7 @@ def test_variables_are_read_and_flags_go_on_top(monkeypatch):
 )
 def test_a_wrong_setting_is_named_in_one_line(monkeypatch, capsys, name, value, named):
     monkeypatch.setattr("signal.signal", lambda *_: None)
-    monkeypatch.setattr("covstream.runtime.logs.log_as_json", lambda _: None)
+    monkeypatch.setattr("covstream.worker.logs.log_as_json", lambda _: None)
     for variable, text in {"FEATURES": "2", "HTTP_PORT": "0", name: value}.items():
         monkeypatch.setenv(f"COVSTREAM_{variable}", text)
     assert main(["run"]) == 2

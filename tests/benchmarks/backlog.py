@@ -11,9 +11,9 @@ import psutil
 from confluent_kafka import ConsumerGroupTopicPartitions, IsolationLevel, TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
+from covstream.kafka.clients import produce
+from covstream.kafka.replies import patiently
 from covstream.records.messages import Outgoing
-from covstream.runtime.clients import produce
-from covstream.runtime.replies import patiently
 from covstream.settings import load_settings
 from tests.support.exact import relative_error
 

@@ -7,13 +7,13 @@ import numpy as np
 import psutil
 
 from covstream.records.messages import Batch
-from covstream.runtime.memory import tune_for_batches
 from covstream.settings import load_settings
 from covstream.state.blocks import blocks_for
 from covstream.state.pieces import STREAM, Shape, cut
 from covstream.state.store import Store
 from covstream.stats.summary import add_rows, summary_size, unpack, unpack_triangle, workspace
 from covstream.steps.offline import Pipeline, warm_up
+from covstream.worker.memory import tune_for_batches
 from tests.benchmarks.backlog import P, stream_keys
 from tests.benchmarks.bench import PEERS, peer_python, printed_number
 

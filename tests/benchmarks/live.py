@@ -12,9 +12,9 @@ import psutil
 from confluent_kafka import Producer
 from prometheus_client.parser import text_string_to_metric_families
 
+from covstream.kafka.clients import produce
 from covstream.records.delta import route
 from covstream.records.messages import Outgoing
-from covstream.runtime.clients import produce
 from tests.benchmarks import throughput
 from tests.benchmarks.backlog import PARTITIONS, Backlog, P, json_rows, snapshot_n, stream_keys
 from tests.support.waiting import wait_for

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import psutil
 
 from covstream.local.broker import LOGGER
-from covstream.runtime.metrics import STAGES
+from covstream.worker.metrics import STAGES
 from tests.benchmarks.backlog import PARTITIONS, Backlog, P
 from tests.benchmarks.bench import PEERS, peer_python, printed_number
 from tests.support.broker import java_command

@@ -9,8 +9,8 @@ import pytest
 from confluent_kafka import Producer
 
 from covstream.cli.main import main
-from covstream.client.tail import Tail
 from covstream.errors import CovstreamError
+from covstream.kafka.tail import Tail
 from covstream.local.broker import KAFKA
 from covstream.settings import load_settings
 from tests.support.broker import java_command, new_broker, still_running

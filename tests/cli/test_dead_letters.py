@@ -6,8 +6,8 @@ import pytest
 
 from covstream.cli.main import main
 from covstream.client import dead_letters
+from covstream.kafka import clients
 from covstream.records.dead_letter import DeadLetter, write_dead_letter
-from covstream.runtime import clients
 from covstream.settings import load_settings
 from tests.support.snapshots import flags
 from tests.support.waiting import wait_for

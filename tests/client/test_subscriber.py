@@ -58,14 +58,14 @@ def test_aborted_snapshots_are_unseen_and_a_last_marker_ends_the_read(app):
 
 
 def test_latest_waits_for_what_is_committed_behind_an_open_transaction(app, monkeypatch, caplog):
-    monkeypatch.setattr("covstream.client.tail._NOTICE_SECONDS", 0.5)
+    monkeypatch.setattr("covstream.kafka.tail._NOTICE_SECONDS", 0.5)
     app.create_topic("snapshots", partitions=1)
     publish(app, "a", with_count("a", 2))
     crashed = in_transaction(app, "b", 9)
     publish(app, "a", with_count("a", 3))
     with subscribe(app) as subscriber, ThreadPoolExecutor() as pool:
         with monkeypatch.context() as impatient:
-            impatient.setattr("covstream.client.tail.PATIENCE_SECONDS", 0.3)
+            impatient.setattr("covstream.kafka.tail.PATIENCE_SECONDS", 0.3)
             with pytest.raises(CovstreamError, match="open transaction"):
                 subscriber.latest()
         result = pool.submit(counts, subscriber)

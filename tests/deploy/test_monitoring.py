@@ -10,7 +10,7 @@ from urllib.parse import urlencode
 import yaml
 
 from covstream.local.broker import free_port
-from covstream.runtime.metrics import Metrics
+from covstream.worker.metrics import Metrics
 from tests.deploy.probes import await_answer, get
 from tests.support.needs import ROOT, tool
 from tests.support.waiting import wait_for

@@ -19,8 +19,9 @@ from types import SimpleNamespace
 from confluent_kafka import Consumer, KafkaError, KafkaException
 
 from covstream.cli.main import main
-from covstream.runtime import clients, input_side, membership
+from covstream.kafka import clients
 from covstream.steps.partition import Partition
+from covstream.worker import input_side, membership
 
 POINTS = (
     "built",  # a transaction is ready, and none of it is sent

@@ -16,10 +16,10 @@ from covstream.cli.flags import STATISTICS, add_setting_flags, settings_from
 from covstream.cli.interrupts import until_interrupted
 from covstream.client.changes import Changes, parse
 from covstream.errors import CovstreamError
+from covstream.kafka import clients
 from covstream.local import feeds
 from covstream.local.java import Unavailable
 from covstream.local.sandbox import InProcessSandbox, KafkaSandbox
-from covstream.runtime import clients
 from covstream.settings import Settings
 from covstream.view.demo import Scoreboard, TruthBoard
 from covstream.view.text import is_interactive, terminal

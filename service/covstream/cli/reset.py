@@ -8,14 +8,14 @@ from functools import partial
 from confluent_kafka.admin import AdminClient
 
 from covstream.cli.flags import CLUSTER, add_setting_flags, settings_from
+from covstream.kafka import clients, topics
+from covstream.kafka.reader import latest_records
+from covstream.kafka.replies import Gone, patiently
 from covstream.records.checkpoint import chunk_key
 from covstream.records.delta import encode_reset, route
 from covstream.records.messages import Outgoing, stream_keys
-from covstream.runtime import clients, topics
-from covstream.runtime.application import read_manifest
-from covstream.runtime.reader import latest_records
-from covstream.runtime.replies import Gone, patiently
 from covstream.settings import PREFIX, Settings
+from covstream.worker.application import read_manifest
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -28,12 +28,12 @@ def run(args: argparse.Namespace) -> int:
         raise CovstreamError(f"set {PREFIX}FEATURES or --features, such as temp,dewp,humid or 16")
 
     # These take a second to import: a mistake is reported, and a signal heeded, before that.
-    from covstream.runtime.background import all_finish
-    from covstream.runtime.health import Health
-    from covstream.runtime.http import serve
-    from covstream.runtime.logs import log_as_json
-    from covstream.runtime.metrics import Metrics
-    from covstream.runtime.worker import run_worker
+    from covstream.kafka.background import all_finish
+    from covstream.worker.health import Health
+    from covstream.worker.http import serve
+    from covstream.worker.logs import log_as_json
+    from covstream.worker.loop import run_worker
+    from covstream.worker.metrics import Metrics
 
     log_as_json(settings.log_level)
     metrics, health = Metrics(), Health()

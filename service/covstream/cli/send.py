@@ -13,8 +13,8 @@ from covstream.cli.flags import CLUSTER, add_setting_flags
 from covstream.errors import CovstreamError
 from covstream.files.outgoing import records
 from covstream.files.source import Chunk, Source
-from covstream.runtime import clients
-from covstream.runtime.topics import ensure_input_topic
+from covstream.kafka import clients
+from covstream.kafka.topics import ensure_input_topic
 from covstream.settings import Settings
 
 _PATIENCE_MS = 60_000

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from confluent_kafka import Message
 
 from covstream.client.snapshot import Snapshot
-from covstream.client.tail import Tail
+from covstream.kafka.tail import Tail
 from covstream.records.messages import stream_name
 from covstream.settings import Settings
 

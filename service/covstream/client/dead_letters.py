@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import orjson
 from confluent_kafka import KafkaException
 
-from covstream.client.tail import Tail
 from covstream.decode.decoder import EVENT_TIME
 from covstream.errors import CovstreamError
+from covstream.kafka import clients
+from covstream.kafka.tail import Tail
 from covstream.records.dead_letter import DeadLetter, read_dead_letters
 from covstream.records.messages import Outgoing
-from covstream.runtime import clients
 from covstream.settings import Settings
 
 _RECEIPT = [("resent", b"1")]  # The value is the version of the receipt's format.

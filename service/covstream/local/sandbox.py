@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import orjson
 
-from covstream.client.tail import Tail
 from covstream.errors import CovstreamError
+from covstream.kafka import clients
+from covstream.kafka.tail import Tail
 from covstream.local.broker import HOST, KAFKA_VERSION, LocalBroker, free_port
 from covstream.local.child import Child
 from covstream.records.messages import Batch, Outgoing
-from covstream.runtime import clients
 from covstream.settings import PREFIX, Settings
 from covstream.steps.offline import Pipeline, warm_up
 

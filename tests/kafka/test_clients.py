@@ -2,8 +2,8 @@
 
 from importlib.metadata import requires
 
+from covstream.kafka import clients
 from covstream.records.messages import Outgoing
-from covstream.runtime import clients
 from covstream.settings import load_settings
 
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from confluent_kafka import TopicPartition
 
+from covstream.kafka import offsets, topics
+from covstream.kafka.offsets import Extent, Place, place_name
+from covstream.kafka.reader import latest_records
+from covstream.kafka.replies import Gone, confirmed
 from covstream.records.checkpoint import Position, decode_note, position_key
-from covstream.runtime import offsets, topics
-from covstream.runtime.application import START_AFRESH, Application, stored_record
-from covstream.runtime.offsets import Extent, Place, place_name
-from covstream.runtime.reader import latest_records
-from covstream.runtime.replies import Gone, confirmed
 from covstream.settings import PREFIX
+from covstream.worker.application import START_AFRESH, Application, stored_record
 
 log = logging.getLogger(__name__)
 _STAMP = "covstream"

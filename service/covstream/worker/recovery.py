@@ -10,11 +10,11 @@ from typing import Generic, TypeVar
 
 from confluent_kafka import KafkaException
 
-from covstream.runtime import clients
-from covstream.runtime.application import Application
-from covstream.runtime.background import in_background
-from covstream.runtime.offsets import Place, place_name
-from covstream.runtime.replies import refresh
+from covstream.kafka import clients
+from covstream.kafka.background import in_background
+from covstream.kafka.offsets import Place, place_name
+from covstream.kafka.replies import refresh
+from covstream.worker.application import Application
 
 log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")

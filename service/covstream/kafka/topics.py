@@ -9,10 +9,10 @@ from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, ResourceType
 
 from covstream.errors import CovstreamError
+from covstream.kafka import clients
+from covstream.kafka.offsets import ends
+from covstream.kafka.replies import REQUEST_SECONDS, Gone, answer, no_answer, patiently
 from covstream.records.messages import MAX_CHUNK_BYTES
-from covstream.runtime import clients
-from covstream.runtime.offsets import ends
-from covstream.runtime.replies import REQUEST_SECONDS, Gone, answer, no_answer, patiently
 from covstream.settings import PREFIX, Settings
 
 log = logging.getLogger(__name__)

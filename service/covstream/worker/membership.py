@@ -11,9 +11,9 @@ from typing import Any
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
 
 from covstream.errors import CovstreamError
-from covstream.runtime import clients
-from covstream.runtime.background import in_background
-from covstream.runtime.offsets import Place
+from covstream.kafka import clients
+from covstream.kafka.background import in_background
+from covstream.kafka.offsets import Place
 from covstream.settings import KAFKA_PREFIX, Settings
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
 from covstream.errors import CovstreamError
-from covstream.runtime.health import Health
 from covstream.settings import PREFIX
+from covstream.worker.health import Health
 
 
 def serve(host: str, port: int, registry: CollectorRegistry, health: Health) -> ThreadingHTTPServer:

@@ -10,8 +10,8 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Produ
 from confluent_kafka.admin import AdminClient
 
 from covstream.errors import CovstreamError
+from covstream.kafka.msk import iam_login
 from covstream.records.messages import MAX_CHUNK_BYTES, Outgoing
-from covstream.runtime.msk import iam_login
 from covstream.settings import KAFKA_PREFIX, PREFIX, Settings
 
 log = logging.getLogger(__name__)

@@ -8,19 +8,19 @@ import numpy as np
 from confluent_kafka import Message, TopicPartition
 
 from covstream.decode.json_rows import attempt_each
+from covstream.kafka.offsets import Place
+from covstream.kafka.reader import Reader
 from covstream.records.checkpoint import Position, encode_note, position_key
 from covstream.records.dead_letter import DeadLetter
 from covstream.records.messages import Batch, Headers, Outgoing, Reason, TryLater
-from covstream.runtime.application import Application
-from covstream.runtime.compaction import CompactedInput
-from covstream.runtime.locate import locate_input, stamp
-from covstream.runtime.membership import Membership
-from covstream.runtime.metrics import Metrics
-from covstream.runtime.offsets import Place
-from covstream.runtime.reader import Reader
-from covstream.runtime.recovery import Recoveries
-from covstream.runtime.transactions import Share
 from covstream.steps.accumulate import Accumulator
+from covstream.worker.application import Application
+from covstream.worker.compaction import CompactedInput
+from covstream.worker.locate import locate_input, stamp
+from covstream.worker.membership import Membership
+from covstream.worker.metrics import Metrics
+from covstream.worker.recovery import Recoveries
+from covstream.worker.transactions import Share
 
 log = logging.getLogger(__name__)
 

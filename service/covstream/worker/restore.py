@@ -5,16 +5,16 @@ import time
 from collections import defaultdict
 from functools import partial
 
+from covstream.kafka import offsets
+from covstream.kafka.offsets import Place, place_name
+from covstream.kafka.reader import latest_records
+from covstream.kafka.replies import Gone, confirmed
 from covstream.records import checkpoint
 from covstream.records.checkpoint import Progress, decode_checkpoint, decode_note
 from covstream.records.envelope import Corrupt
 from covstream.records.messages import stream_name
-from covstream.runtime import offsets
-from covstream.runtime.application import START_AFRESH, Application, stored_record
-from covstream.runtime.offsets import Place, place_name
-from covstream.runtime.reader import latest_records
-from covstream.runtime.replies import Gone, confirmed
 from covstream.steps.partition import Partition
+from covstream.worker.application import START_AFRESH, Application, stored_record
 
 
 def restore(

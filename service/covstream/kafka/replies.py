@@ -15,7 +15,7 @@ from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
 from covstream.errors import CovstreamError
-from covstream.runtime.clients import raise_if_denied
+from covstream.kafka.clients import raise_if_denied
 from covstream.settings import Settings
 
 _Result = TypeVar("_Result")

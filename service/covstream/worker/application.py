@@ -9,6 +9,10 @@ from typing import NamedTuple
 from confluent_kafka.admin import AdminClient
 
 from covstream.errors import CovstreamError
+from covstream.kafka import clients, topics
+from covstream.kafka.offsets import Place, place_name
+from covstream.kafka.reader import scan
+from covstream.kafka.replies import Gone, no_answer
 from covstream.records.checkpoint import (
     MANIFEST_PREFIX,
     Manifest,
@@ -19,10 +23,6 @@ from covstream.records.checkpoint import (
 from covstream.records.envelope import Corrupt, TooNew
 from covstream.records.messages import Outgoing
 from covstream.records.snapshot import largest_snapshot
-from covstream.runtime import clients, topics
-from covstream.runtime.offsets import Place, place_name
-from covstream.runtime.reader import scan
-from covstream.runtime.replies import Gone, no_answer
 from covstream.settings import PREFIX, Settings
 from covstream.state.pieces import Shape
 from covstream.steps.merge import wanted_shape

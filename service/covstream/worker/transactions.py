@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from covstream.errors import CovstreamError
-from covstream.runtime import clients, topics
-from covstream.runtime.application import Application
-from covstream.runtime.background import in_background
-from covstream.runtime.membership import Fenced, fatal_errors_fence
-from covstream.runtime.metrics import Metrics
-from covstream.runtime.replies import Gone, confirmed
+from covstream.kafka import clients, topics
+from covstream.kafka.background import in_background
+from covstream.kafka.replies import Gone, confirmed
 from covstream.steps.output import Output
+from covstream.worker.application import Application
+from covstream.worker.membership import Fenced, fatal_errors_fence
+from covstream.worker.metrics import Metrics
 
 log = logging.getLogger(__name__)
 

@@ -8,16 +8,16 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from confluent_kafka import TopicPartition
 
 from covstream.errors import CovstreamError
-from covstream.runtime.application import Application, partition_count_changed, stored_record
-from covstream.runtime.membership import Membership
-from covstream.runtime.metrics import Metrics
-from covstream.runtime.offsets import Place
-from covstream.runtime.reader import Reader
-from covstream.runtime.recovery import Recoveries
-from covstream.runtime.restore import restore
-from covstream.runtime.transactions import Share
+from covstream.kafka.offsets import Place
+from covstream.kafka.reader import Reader
 from covstream.steps.merge import Merger
 from covstream.steps.output import Output
+from covstream.worker.application import Application, partition_count_changed, stored_record
+from covstream.worker.membership import Membership
+from covstream.worker.metrics import Metrics
+from covstream.worker.recovery import Recoveries
+from covstream.worker.restore import restore
+from covstream.worker.transactions import Share
 
 log = logging.getLogger(__name__)
 

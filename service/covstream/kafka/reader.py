@@ -10,10 +10,10 @@ from typing import Any
 from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 from confluent_kafka.admin import AdminClient
 
-from covstream.runtime import clients
-from covstream.runtime.background import in_background
-from covstream.runtime.offsets import Place, extents, place_name
-from covstream.runtime.replies import no_answer
+from covstream.kafka import clients
+from covstream.kafka.background import in_background
+from covstream.kafka.offsets import Place, extents, place_name
+from covstream.kafka.replies import no_answer
 from covstream.settings import Settings
 
 log = logging.getLogger(__name__)

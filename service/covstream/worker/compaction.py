@@ -6,7 +6,7 @@ from collections import Counter
 
 from confluent_kafka import Message
 
-from covstream.runtime.offsets import Place
+from covstream.kafka.offsets import Place
 
 log = logging.getLogger(__name__)
 _REPEAT_SECONDS = 60

@@ -8,10 +8,10 @@ from typing import Self
 from confluent_kafka import KafkaException, Message
 
 from covstream.errors import CovstreamError
-from covstream.runtime import clients, topics
-from covstream.runtime.offsets import Place, extents
-from covstream.runtime.reader import TO_THE_END, Displaced, Reader
-from covstream.runtime.replies import Gone, patiently, refresh
+from covstream.kafka import clients, topics
+from covstream.kafka.offsets import Place, extents
+from covstream.kafka.reader import TO_THE_END, Displaced, Reader
+from covstream.kafka.replies import Gone, patiently, refresh
 from covstream.settings import PREFIX, Settings
 
 log = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ import time
 from confluent_kafka import KafkaException
 
 from covstream.errors import CovstreamError
-from covstream.runtime.application import Application
-from covstream.runtime.offsets import ends
-from covstream.runtime.replies import refresh
+from covstream.kafka.offsets import ends
+from covstream.kafka.replies import refresh
+from covstream.worker.application import Application
 
 log = logging.getLogger(__name__)
 

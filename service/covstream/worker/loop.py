@@ -9,22 +9,22 @@ from concurrent.futures import wait
 from functools import partial
 
 from covstream.decode.decoder import Decoder
-from covstream.runtime import clients
-from covstream.runtime.application import Application, open_application
-from covstream.runtime.background import in_background
-from covstream.runtime.health import Health, probe_kafka
-from covstream.runtime.input_side import InputSide
-from covstream.runtime.membership import Fenced, Membership
-from covstream.runtime.memory import tune_for_batches
-from covstream.runtime.merge_side import MergeSide
-from covstream.runtime.metrics import Metrics
-from covstream.runtime.offsets import Place
-from covstream.runtime.reader import Displaced
-from covstream.runtime.replies import PATIENCE_SECONDS, patiently
-from covstream.runtime.transactions import Committer, Share
+from covstream.kafka import clients
+from covstream.kafka.background import in_background
+from covstream.kafka.offsets import Place
+from covstream.kafka.reader import Displaced
+from covstream.kafka.replies import PATIENCE_SECONDS, patiently
 from covstream.settings import Settings
 from covstream.steps.merge import Merger
 from covstream.steps.offline import warm_up
+from covstream.worker.application import Application, open_application
+from covstream.worker.health import Health, probe_kafka
+from covstream.worker.input_side import InputSide
+from covstream.worker.membership import Fenced, Membership
+from covstream.worker.memory import tune_for_batches
+from covstream.worker.merge_side import MergeSide
+from covstream.worker.metrics import Metrics
+from covstream.worker.transactions import Committer, Share
 
 log = logging.getLogger(__name__)
 

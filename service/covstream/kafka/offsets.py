@@ -6,9 +6,9 @@ from typing import NamedTuple
 from confluent_kafka import IsolationLevel, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
-from covstream.runtime import clients
-from covstream.runtime.background import in_background
-from covstream.runtime.replies import REQUEST_SECONDS, answer, no_answer
+from covstream.kafka import clients
+from covstream.kafka.background import in_background
+from covstream.kafka.replies import REQUEST_SECONDS, answer, no_answer
 from covstream.settings import Settings
 
 Place = tuple[str, int]

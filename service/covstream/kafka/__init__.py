@@ -1,0 +1,1 @@
+"""Kafka clients, topics, and the one reader that the worker and the subscriber share."""

@@ -1,1 +1,0 @@
-"""The Kafka runtime: clients, topics, transactions, recovery and the worker loop."""

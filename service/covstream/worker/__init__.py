@@ -1,0 +1,1 @@
+"""The worker: its loop, its two sides, transactions, recovery and metrics."""
