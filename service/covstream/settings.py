@@ -56,16 +56,20 @@ def _topic(name: str) -> str:
     return name
 
 
-def _milliseconds(value: object) -> object:
-    if not isinstance(value, str):
-        return value
-    match = re.fullmatch(r"(\d+) ?(ms|s|m|h|d)", value.strip())
+def milliseconds(text: str, least_ms: int = 100) -> int:
+    """The length of a duration such as `90s`. Raises ValueError."""
+    match = re.fullmatch(r"(\d+) ?(ms|s|m|h|d)", text.strip())
     if not match:
         raise ValueError("takes a duration such as 90s, 15m, 1h or 7d")
     length = int(match[1]) * _UNIT_MS[match[2]]
-    if not 1000 <= length <= _LONGEST_MS:
-        raise ValueError("must be between 1s and 36500d")
+    if not least_ms <= length <= _LONGEST_MS:
+        least = f"{least_ms}ms" if least_ms % 1000 else f"{least_ms // 1000}s"
+        raise ValueError(f"must be between {least} and 36500d")
     return length
+
+
+def _duration(least_ms: int) -> BeforeValidator:
+    return BeforeValidator(lambda v: milliseconds(v, least_ms) if isinstance(v, str) else v)
 
 
 def _upper(value: object) -> object:
@@ -73,8 +77,10 @@ def _upper(value: object) -> object:
 
 
 Topic = Annotated[str, AfterValidator(_topic)]
-Duration = Annotated[int, BeforeValidator(_milliseconds)]
+Duration = Annotated[int, _duration(1000)]
 """Milliseconds, written as `90s`, `15m`, `1h` or `7d`."""
+Interval = Annotated[int, _duration(100)]
+"""A duration that may be as short as `100ms`."""
 
 
 class Settings(BaseSettings):
@@ -98,8 +104,19 @@ class Settings(BaseSettings):
     input_format: Literal["json", "f64"] = "json"
     key_field: str | None = None
     time_field: str | None = None
+    time_format: str | None = None
+    series_field: str | None = None
+    value_field: str = "value"
+    rows_field: str | None = None
+    stream: str | None = None
     schema_registry_url: SecretStr | None = None
     max_record_bytes: int = Field(4 << 20, ge=1024, le=1 << 30)
+
+    sample: Interval | None = None
+    fill: Interval | None = None
+    grace: Interval = 5000
+    change: Literal["diff", "return", "log-return"] | None = None
+    incomplete_rows: Literal["skip", "pairwise"] = "skip"
 
     alpha: float = Field(0.05, ge=0.001, lt=1)
     bounds: Literal["blocks", "off", "calibrated"] = "blocks"
