@@ -65,7 +65,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         path = self.path.partition("?")[0]
         self.server.requests.append((path, self.headers["Authorization"]))
-        status, body = 200, self.server.routes.get(path)
+        status, body = 200, self.server.routes.get(path, self.server.routes.get("*"))
         if body is None:
             status, body = 404, {"error_code": 40403, "message": "Schema not found"}
         elif isinstance(body, int):
@@ -174,6 +174,28 @@ def test_an_outage_is_retried_and_rejects_nothing(registry, path, status):
     with pytest.raises(TryLater, match=f"SCHEMA_REGISTRY_URL.*{status}"):
         decode(reader, value)
     registry.routes[path] = ROUTES[path]
+    assert decode(reader, value).rows.tolist() == [[1.5, 2]]
+
+
+JUNK = b"\1" + bytes(16) + b"junk"
+NO_GUIDS = {f"/schemas/guids/{uuid.UUID(int=0)}": 404}
+
+
+@pytest.mark.parametrize("routes", [NO_GUIDS, {"*": 404, "/subjects": ["reading"]}])
+def test_junk_is_rejected_where_the_registry_has_no_route_for_guids(registry, routes):
+    registry.routes |= routes
+    decoded = decode(decoder(registry.url), JUNK, framed(1, ROW), JUNK)
+    assert [(r.position, r.reason) for r in decoded.rejections] == [(0, "framed"), (2, "framed")]
+    assert decoded.rows.tolist() == [[1.5, 2]]
+
+
+def test_a_url_that_is_no_registry_rejects_no_record_with_a_guid(registry):
+    reader, value = decoder(registry.url), b"\1" + GUID.bytes + ROW
+    decode(reader, framed(1, ROW))  # that it once was a registry proves nothing
+    registry.routes = {"*": 404}
+    with pytest.raises(TryLater, match="404"):
+        decode(reader, value)
+    registry.routes = ROUTES
     assert decode(reader, value).rows.tolist() == [[1.5, 2]]
 
 

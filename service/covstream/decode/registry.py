@@ -3,6 +3,7 @@
 import json
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -18,6 +19,11 @@ from covstream.settings import PREFIX
 _SETTING = f"{PREFIX}SCHEMA_REGISTRY_URL"
 _TIMEOUT_S = 3
 _NOT_FOUND = (40401, 40402, 40403)  # subject, version, schema; a bare 404 is a wrong URL
+_UNUSED_ID = 2**31 - 1
+
+
+class _NoRoute(TryLater):
+    """A bare 404."""
 
 
 class _Client(SchemaRegistryClient):
@@ -27,7 +33,13 @@ class _Client(SchemaRegistryClient):
         return _ask(super().get_schema, *args, **kwargs)
 
     def get_schema_by_guid(self, *args: Any, **kwargs: Any) -> Any:
-        return _ask(super().get_schema_by_guid, *args, **kwargs)
+        try:
+            return _ask(super().get_schema_by_guid, *args, **kwargs)
+        except _NoRoute:
+            # Older registries lack this route. Any junk that starts with byte 1 leads here.
+            if not self._is_registry():
+                raise
+        raise Unusable(Reason.FRAMED, f"the registry has no schemas by GUID, so not {args[0]}")
 
     def get_version(self, *args: Any, **kwargs: Any) -> Any:
         """Fetches a schema that another refers to."""
@@ -35,17 +47,30 @@ class _Client(SchemaRegistryClient):
         _check(version.schema)
         return version
 
+    def _is_registry(self) -> bool:
+        """Whether it now answers as a registry does, to requests that the client never caches."""
+        try:
+            self.get_schema(_UNUSED_ID)
+        except _NoRoute:
+            with suppress(TryLater):
+                return isinstance(_ask(super().get_subjects), list)
+            return False
+        except Unusable:
+            pass
+        return True
+
 
 def _ask(request: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     try:
         return request(*args, **kwargs)
     except SchemaRegistryError as error:
-        if error.error_code in _NOT_FOUND:
+        if error.error_code in _NOT_FOUND and args:
             raise Unusable(Reason.FRAMED, f"the registry has no schema {args[0]}") from None
+        kind = _NoRoute if error.http_status_code == 404 else TryLater
         cause = f"HTTP status {error.http_status_code}"
     except Exception as error:  # the client lets its HTTP library's own errors through
-        cause = f"{type(error).__name__}: {error}"
-    raise TryLater(f"the schema registry ({_SETTING}) cannot be read: {cause}")
+        kind, cause = TryLater, f"{type(error).__name__}: {error}"
+    raise kind(f"the schema registry ({_SETTING}) cannot be read: {cause}")
 
 
 def _check(schema: Schema) -> None:
