@@ -98,6 +98,7 @@ channels:
                 - out_of_range
                 - bad_time
                 - future_time
+                - late
                 - bad_summary
                 - framed
                 - too_large

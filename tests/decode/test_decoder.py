@@ -1,6 +1,7 @@
 import json
 import logging
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -32,8 +33,13 @@ def batch(*records):
     return Batch(keys, values, np.array(timestamps, np.int64), headers)
 
 
+def listed(decoded):
+    return replace(decoded, keys=decoded.keys.tolist())
+
+
 def decode(*records, features="a,b", **overrides):
-    return Decoder(load_settings(features=features, **overrides)).decode(batch(*records), NOW)
+    decoder = Decoder(load_settings(features=features, **overrides))
+    return listed(decoder.decode(batch(*records), NOW))
 
 
 def packed(*values):
@@ -102,7 +108,7 @@ BAD = [
     (b"{", Reason.UNPARSEABLE),
     (b"1.5", Reason.UNPARSEABLE),
     (b"null", Reason.UNPARSEABLE),
-    (GOOD + b"\n" + GOOD, Reason.UNPARSEABLE),
+    (GOOD + b" " + GOOD, Reason.UNPARSEABLE),
     (b"[[1, 2], 3]", Reason.UNPARSEABLE),
     (b"[]", Reason.WRONG_LENGTH),
     (b"[1, 2, 3]", Reason.WRONG_LENGTH),
@@ -231,7 +237,7 @@ def test_a_batch_of_nearly_empty_rows_cannot_swell():
 def test_only_the_odd_record_is_read_with_care(monkeypatch):
     decoder = Decoder(load_settings(features="a,b"))
     parsed = []
-    monkeypatch.setattr(framing, "parse_json", lambda v: parsed.append(v) or json.loads(v))
+    monkeypatch.setattr(framing, "parse_lines", lambda v: parsed.append(v) or [json.loads(v)])
     odd = b'{"a": "1", "b": 2}'
     assert (
         len(decoder.decode(batch(GOOD, odd, b"[1, 2]", b"[[1, 2]]", b"[%s]" % GOOD), NOW).rows) == 5
@@ -300,8 +306,8 @@ fuzzed = st.tuples(
 def test_any_record_is_accounted_for_and_both_paths_agree(overrides, records):
     quick, careful = (Decoder(load_settings(**overrides)) for _ in range(2))
     careful._flat_reader, careful._readers = None, []
-    whole = quick.decode(batch(*records), NOW)
-    singles = [careful.decode(batch(one), NOW) for one in records]
+    whole = listed(quick.decode(batch(*records), NOW))
+    singles = [listed(careful.decode(batch(one), NOW)) for one in records]
     for one in singles:
         assert bool(one.keys) + len(one.summaries) + len(one.rejections) + one.tombstones == 1
     assert reasons(whole) == [(i, r.reason) for i, s in enumerate(singles) for r in s.rejections]

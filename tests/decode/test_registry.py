@@ -137,7 +137,7 @@ def test_avro_logical_types(registry):
     moment = datetime(1971, 1, 1, tzinfo=UTC)
     value = framed(3, avro(RICH, {"a": Decimal("39.02"), "b": True, "id": GUID, "t": moment}))
     decoded = decode(decoder(registry.url, key_field="id", time_field="t"), value)
-    assert (decoded.keys, decoded.rows.tolist()) == ([str(GUID).encode()], [[39.02, 1]])
+    assert (decoded.keys.tolist(), decoded.rows.tolist()) == ([str(GUID).encode()], [[39.02, 1]])
     assert decoded.event_times.tolist() == [365 * 86_400_000]
 
 

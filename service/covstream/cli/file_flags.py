@@ -8,8 +8,8 @@ from functools import cache
 from typing import Any
 
 from covstream.cli.flags import add_setting_flags, settings_from
+from covstream.decode.times import ORDERS
 from covstream.errors import printable
-from covstream.files.dates import ORDERS
 from covstream.files.source import FileOptions, Source
 from covstream.files.text import Text
 from covstream.settings import Settings

@@ -1,14 +1,32 @@
 """Parses a value that may be framed with a Schema Registry's schema ID."""
 
+from contextlib import suppress
 from typing import Any
 
-from covstream.decode.json_values import Unusable, parse_json
+from covstream.decode.json_values import Unusable, parse_json, parse_lines
 from covstream.errors import CovstreamError
-from covstream.records.messages import Headers, Reason
+from covstream.records.messages import Reason
 from covstream.settings import PREFIX, Settings
 
-_SCHEMA_HEADER = "__value_schema_id"
+SCHEMA_HEADER = "__value_schema_id"
 _FRAME_SIZES = {b"\0": 5, b"\1": 17}  # a magic byte, then an ID or a GUID
+
+
+def frame_of(value: bytes) -> bytes | None:
+    """The magic byte and schema ID that a value starts with, if it does."""
+    size = _FRAME_SIZES.get(value[:1], len(value))
+    return value[:size] if len(value) > size else None
+
+
+def with_frame(value: bytes, header: bytes) -> bytes:
+    """A value as it would be with its header's frame as a prefix. JSON needs none."""
+    if len(header) != _FRAME_SIZES.get(header[:1]):
+        return value
+    if value.lstrip().startswith((b"{", b"[")):
+        with suppress(Unusable):
+            parse_json(value)
+            return value
+    return header + value
 
 
 class Documents:
@@ -30,18 +48,12 @@ class Documents:
         if self._registry:
             self._registry.forget_refusals()
 
-    def parse(self, value: bytes, headers: Headers | None) -> Any:
-        """Raises Unusable, or TryLater while the registry is out."""
-        frame = dict(headers).get(_SCHEMA_HEADER) if headers else None
-        if frame and len(frame) == _FRAME_SIZES.get(frame[:1]):
-            if not self._registry and value.startswith((b'{"', b"[")):
-                return parse_json(value)
-        elif len(value) > (size := _FRAME_SIZES.get(value[:1], len(value))):
-            frame, value = value[:size], value[size:]
-        else:
-            return parse_json(value)
+    def parse(self, value: bytes) -> list[Any]:
+        """One or more. Raises Unusable, or TryLater while the registry is out."""
+        if (frame := frame_of(value)) is None:
+            return parse_lines(value)
         if self._registry:
-            return self._registry.read(frame, value)
+            return [self._registry.read(frame, value[len(frame) :])]
         schema = frame[1:].hex() if frame[0] else int.from_bytes(frame)
         raise Unusable(
             Reason.FRAMED,

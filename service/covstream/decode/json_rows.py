@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from covstream.decode.json_flat import FlatObjects
-from covstream.decode.json_values import MAX_BATCH_ROWS, Layout, Path, field_path, stream_key
-from covstream.decode.runs import Ints
+from covstream.decode.json_values import MAX_BATCH_ROWS, Path, field_path, stream_key
+from covstream.decode.layout import Layout
 from covstream.decode.times import parse_time
+from covstream.kernels.jit import Ints
 
 _PACKED_FLOAT = 9  # MessagePack writes a tag, then eight big-endian bytes
 

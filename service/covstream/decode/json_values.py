@@ -1,17 +1,19 @@
-"""Reads one JSON value with care: any shape that is allowed, or the reason why not."""
+"""Parses JSON with care, finds its fields, and reads them as numbers and stream IDs."""
 
 import codecs
 import json
 import math
+import re
 import reprlib
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 from uuid import UUID
 
 import msgspec
 import numpy as np
 
-from covstream.decode.times import parse_time
+from covstream.decode import remedies
 from covstream.records.messages import MAX_KEY_BYTES, Reason
 
 MAX_DEPTH = 256
@@ -22,7 +24,10 @@ ABSENT: Any = object()
 Path = tuple[str, ...]
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
-_FLOAT = {float}
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = 60  # room for a time with its zone
+_BRIEF.maxlevel = 1
+_SPACE = re.compile(r"[ \t\r\n]*")
 
 
 class Unusable(Exception):
@@ -32,14 +37,7 @@ class Unusable(Exception):
         self.reason, self.detail = reason, detail
 
 
-class Row(NamedTuple):
-    """A row's values, with the stream and the event time where the payload gives them."""
-
-    values: list[float]
-    key: bytes | None = None
-    event_time: int | None = None
-
-
+@lru_cache(maxsize=1024)
 def field_path(name: str) -> Path:
     """The steps to a field, from its name or its JSON Pointer.
 
@@ -87,7 +85,7 @@ def leaves(document: dict[Any, Any], above: str = "") -> Iterator[tuple[str, Any
     {'a': 1, '/b/c': 2}
     """
     for name, value in document.items():
-        pointer = f"{above}/{str(name).replace('~', '~0').replace('/', '~1')}"
+        pointer = f"{above}/{remedies.escaped(name)}"
         if isinstance(value, dict):
             yield from leaves(value, pointer)
         else:
@@ -108,19 +106,43 @@ def too_deep(value: bytes) -> bool:
 
 def parse_json(value: bytes) -> Any:
     """Parse JSON, allowing a byte-order mark, NaN and stray bytes in strings. Raises Unusable."""
+    first, *others = parse_lines(value)
+    if others:
+        raise Unusable(Reason.UNPARSEABLE, "several JSON values, where one is expected")
+    return first
+
+
+def parse_lines(value: bytes) -> list[Any]:
+    """Like `parse_json`, for one or more values that each start on a new line."""
     if value.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         value = value.decode("utf-16", "replace").encode()
     value = value.removeprefix(codecs.BOM_UTF8)
     if too_deep(value):
         raise Unusable(Reason.TOO_DEEP, f"nested more than {MAX_DEPTH} levels deep")
     try:
-        return msgspec.json.decode(value)
+        return [msgspec.json.decode(value)]
     except (msgspec.DecodeError, ValueError):
         pass
     try:
-        return _LENIENT.decode(value.decode("utf-8", "surrogateescape"))
+        return list(_lenient_lines(value.decode("utf-8", "surrogateescape")))
     except ValueError as error:
-        raise Unusable(Reason.UNPARSEABLE, f"not JSON: {error}") from None
+        raise Unusable(Reason.UNPARSEABLE, remedies.not_json(value, error)) from None
+
+
+def _lenient_lines(text: str) -> Iterator[Any]:
+    at = _past_space(text, 0)
+    while True:
+        document, end = _LENIENT.raw_decode(text, at)
+        yield document
+        if (at := _past_space(text, end)) == len(text):
+            return
+        if "\n" not in text[end:at]:
+            raise json.JSONDecodeError("Extra data", text, at)
+
+
+def _past_space(text: str, at: int) -> int:
+    space = _SPACE.match(text, at)
+    return space.end() if space else at
 
 
 def _integer(digits: str) -> float:
@@ -145,7 +167,7 @@ def number(value: Any, name: str) -> float:
         return math.inf
     except (TypeError, ValueError):
         pass
-    raise Unusable(Reason.NOT_A_NUMBER, f"{name} is {reprlib.repr(value)}, not a number")
+    raise Unusable(Reason.NOT_A_NUMBER, remedies.not_a_number(value, name))
 
 
 def stream_key(value: Any, name: str) -> bytes:
@@ -160,85 +182,21 @@ def stream_key(value: Any, name: str) -> bytes:
         except UnicodeEncodeError:
             value = value.encode("utf-8", "surrogatepass")
     if not isinstance(value, bytes) or not value:
-        raise Unusable(Reason.NO_STREAM_ID, f"{name} is {_shown(value)}, not text or an integer")
+        raise Unusable(Reason.NO_STREAM_ID, f"{name} is {shown(value)}, not text or an integer")
     if len(value) > MAX_KEY_BYTES:
         raise Unusable(Reason.TOO_LARGE, f"{name} is longer than {MAX_KEY_BYTES} bytes")
     return value
 
 
-def _shown(value: Any) -> str:
-    return "absent" if value is ABSENT else "null" if value is None else reprlib.repr(value)
+def joined_key(parts: Sequence[bytes]) -> bytes:
+    r"""One stream ID from several fields' values. Different values never give the same one.
+
+    >>> joined_key([b"h1", b"cpu0"]), joined_key([b"a,b", b"c"])
+    (b'h1,cpu0', b'a\\,b,c')
+    """
+    return b",".join(part.replace(b"\\", b"\\\\").replace(b",", b"\\,") for part in parts)
 
 
-class Layout:
-    """Where in a JSON value the features, the stream ID and the event time are."""
-
-    def __init__(self, features: Sequence[str], key_field: str | None, time_field: str | None):
-        self.features, self.key_field, self.time_field = features, key_field, time_field
-        self.paths = [field_path(name) for name in features]
-        self._flat = not any(name.startswith("/") for name in features)
-
-    def items(self, document: Any) -> list[Any]:
-        """The objects or arrays in a value that should each be a row."""
-        if isinstance(document, dict) and "schema" in document and "payload" in document:
-            outside = any(look_up(document, path) is not ABSENT for path in self.paths)
-            document = document if outside else document["payload"]
-        if isinstance(document, list) and document and isinstance(document[0], dict | list):
-            return document
-        return [document]
-
-    def rows(self, document: Any, size: int) -> list[Row]:
-        """The rows of a parsed value of `size` bytes. Raises Unusable if any one is unusable."""
-        items = self.items(document)
-        if len(items) == 1:
-            return [self._row(items[0])]
-        if len(items) > MAX_BATCH_ROWS:
-            raise Unusable(Reason.TOO_LARGE, f"{len(items)} rows; a batch takes {MAX_BATCH_ROWS}")
-        # A batch of nearly empty objects would otherwise swell two hundredfold.
-        most = max(4096, 4 * size) // len(self.paths)
-        rows: list[Row] = []
-        try:
-            rows.extend(map(self._row, items[:most]))
-        except Unusable as error:
-            raise Unusable(error.reason, f"row {len(rows) + 1}: {error.detail}") from None
-        if len(items) > most:
-            raise Unusable(Reason.TOO_LARGE, f"{len(items)} nearly empty rows in {size} bytes")
-        return rows
-
-    def _row(self, item: Any) -> Row:
-        if isinstance(item, list):
-            if len(item) != len(self.paths):
-                detail = f"{len(item)} values for {len(self.paths)} features"
-                raise Unusable(Reason.WRONG_LENGTH, detail)
-            return Row(self._numbers(item))
-        if not isinstance(item, dict):
-            raise Unusable(Reason.UNPARSEABLE, f"{_shown(item)} is not an object or an array")
-        if self._flat:
-            found = [item.get(name, ABSENT) for name in self.features]
-        else:
-            found = [look_up(item, path) for path in self.paths]
-        if all(value is ABSENT for value in found):
-            detail = f"has none of the features; its fields are {reprlib.repr(list(item))}"
-            raise Unusable(Reason.NO_FEATURES, detail)
-        return Row(self._numbers(found), self._key(item), self._time(item))
-
-    def _numbers(self, found: list[Any]) -> list[float]:
-        if set(map(type, found)) == _FLOAT:
-            return found
-        pairs = zip(found, self.features, strict=True)
-        return [value if type(value) is float else number(value, name) for value, name in pairs]
-
-    def _key(self, item: dict[str, Any]) -> bytes | None:
-        if self.key_field is None:
-            return None
-        return stream_key(look_up(item, field_path(self.key_field)), self.key_field)
-
-    def _time(self, item: dict[str, Any]) -> int | None:
-        if self.time_field is None:
-            return None
-        value = look_up(item, field_path(self.time_field))
-        try:
-            return parse_time(value)
-        except ValueError:
-            detail = f"{self.time_field} is {_shown(value)}, not an ISO 8601 or epoch time"
-            raise Unusable(Reason.BAD_TIME, detail) from None
+def shown(value: Any) -> str:
+    """A value as a message quotes it."""
+    return "absent" if value is ABSENT else "null" if value is None else _BRIEF.repr(value)

@@ -1,39 +1,269 @@
-"""Event times, as epoch milliseconds."""
+"""Event times as epoch milliseconds: the one parser that records and files share."""
 
 import math
 import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from covstream.decode.time_texts import INSTANT, INTEGER, read_plain_times
+from covstream.decode.written_times import NOT_A_TIME, ORDERS, WrittenTimes
+from covstream.errors import CovstreamError
+from covstream.kernels.jit import Ints
+from covstream.kernels.scanning import Text
+from covstream.settings import PREFIX
+
+__all__ = ["ORDERS"]
 
 EARLIEST_MS = -62_135_596_800_000  # the start of year 1
 LATEST_MS = 253_402_300_799_999  # the end of year 9999
+UNREAD = -(2**63)
+"""Stands in a column for a cell that is not a time."""
+
+_DAY_MS = 86_400_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 _NUMERAL = re.compile(r"-?[0-9]{1,25}(\.[0-9]*)?([eE]\+?[0-9]{1,2})?")
-_COMPACT_DATE = re.compile(r"(19|20)[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]")
+_COMPACT = re.compile(
+    r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)(?:([0-2]\d[0-5]\d)(?:([0-5]\d)(\d\d\d)?)?)?"
+)
+_FEW_CELLS = 64  # not worth compiling a kernel for
+
+
+class _Unit(NamedTuple):
+    """`per` of these take `ms` milliseconds, and they are counted from `origin`."""
+
+    ms: int
+    per: int = 1
+    origin: int = 0
+
+
+_UNITS = {
+    "s": _Unit(1000),
+    "ms": _Unit(1),
+    "us": _Unit(1, 1000),
+    "ns": _Unit(1, 10**6),
+    "days": _Unit(_DAY_MS),
+    "excel": _Unit(_DAY_MS, origin=-25_569 * _DAY_MS),
+    "ticks": _Unit(1, 10_000, EARLIEST_MS),
+    "filetime": _Unit(1, 10_000, -134_774 * _DAY_MS),
+}
+_SIZES = {"s": 10**11, "ms": 10**14, "us": 10**17, "ns": 10**20}
+"""With no unit given, a number is in the first of these whose size it is below."""
+_COMPACT_RANGES = [(19 * 10**n, 21 * 10**n) for n in (6, 10, 12, 15)]
+_LOOKALIKES = {"filetime": (1259 * 10**14, 1386 * 10**14), "ticks": (6308 * 10**14, 6435 * 10**14)}
+"""The years 2000 to 2040 on Windows' clocks, which as nanoseconds are months of 1974 and 1990."""
+
+
+class Times:
+    """Reads times as docs/input.md describes. Raises CovstreamError for a bad `time_format`."""
+
+    def __init__(self, time_format: str | None = None, date_order: str | None = None) -> None:
+        self._unit = _UNITS.get(time_format or "")
+        self._pattern = None
+        if time_format in ORDERS:
+            date_order = date_order or time_format
+        elif time_format and not self._unit:
+            self._pattern = _checked_pattern(time_format)
+        self._written = WrittenTimes(date_order)
+        self._has_nanoseconds = False
+
+    def learn(self, cells: Iterable[Any]) -> None:
+        """Let a file's cells settle what one alone leaves in doubt, such as the order of a date."""
+        cells = list(cells)
+        self._written.learn(cells)
+        for cell in cells[:1] + cells[-1:]:
+            number = _number(cell)
+            if isinstance(number, int | float) and number >= _SIZES["us"]:
+                self._has_nanoseconds |= not _lookalike(number)
+
+    def read(self, cell: Any) -> int:
+        """Raises ValueError, with text that follows the cell in a sentence and gives the remedy.
+
+        >>> cells = "2013-01-01T07:00+01:00", 1357020000, "1357020000000000", 20130101060000
+        >>> set(map(Times().read, cells))
+        {1357020000000}
+        """
+        if isinstance(cell, dict) and list(cell) == ["$date"]:  # MongoDB's extended JSON
+            inner = cell["$date"]
+            inner = inner.get("$numberLong") if isinstance(inner, dict) else inner
+            return Times("ms").read(inner)
+        if isinstance(cell, list):
+            return epoch_ms(_from_parts(cell))
+        if isinstance(cell, datetime):
+            return epoch_ms(cell)
+        if isinstance(cell, date):
+            return epoch_ms(datetime(cell.year, cell.month, cell.day))
+        if self._pattern:
+            return epoch_ms(_from_pattern(cell, self._pattern))
+        cell = _number(cell)
+        if isinstance(cell, str):
+            return epoch_ms(self._written.read(cell))
+        if isinstance(cell, bool) or not isinstance(cell, int | float) or not abs(cell) < 1e20:
+            raise ValueError(NOT_A_TIME)
+        return _counted(cell, self._unit) if self._unit else self._by_size(cell)
+
+    def read_texts(self, text: Text, starts: Ints, ends: Ints) -> Ints:
+        """A file's column, in which cell i is `text[starts[i] : ends[i]]`. It is learnt from."""
+        if len(starts):
+            self.learn(_decoded(text[starts[i] : ends[i]].tobytes()) for i in (0, -1))
+        if len(starts) <= _FEW_CELLS:
+            return self._each(_slices(text, starts, ends), _decoded, learn=True)
+        return self.read_spans(text, starts, ends, _decoded, learn=True)
+
+    def read_spans(
+        self,
+        text: Text,
+        starts: Ints,
+        ends: Ints,
+        parse: Callable[[bytes], Any],
+        *,
+        quoted: bool = False,
+        learn: bool = False,
+    ) -> Ints:
+        """Like `read_texts`, where `parse` makes a cell of a span, which may be in quotes."""
+        times, kinds = np.empty(len(starts), np.int64), np.zeros(len(starts), np.int64)
+        if not self._pattern:
+            read_plain_times(text, starts, ends, quoted, self._unit is None, times, kinds)
+        if (kinds == INSTANT).all():
+            return times
+        integers, others = np.flatnonzero(kinds == INTEGER), np.flatnonzero(kinds == 0)
+        times[integers] = self.read_numbers(times[integers], learn=learn)
+        times[others] = self._each(_slices(text, starts[others], ends[others]), parse, learn)
+        return times
+
+    def read_numbers(self, numbers: NDArray[Any], *, learn: bool = True) -> Ints:
+        """A column of int64 or float64."""
+        if not len(numbers):
+            return np.empty(0, np.int64)
+        least, most = numbers.min().item(), numbers.max().item()
+        if learn:
+            self.learn([least, most])
+        unit = None if self._pattern else self._unit or _common_unit(least, most)
+        if unit is None or UNREAD in (self._try(least), self._try(most)) or most >= 2**63:
+            return self._each(numbers.tolist(), lambda number: number, learn=False)
+        if numbers.dtype.kind == "f" and unit.ms > 1:
+            counted = np.rint(numbers * (1000 * unit.ms)).astype(np.int64) // 1000
+        else:
+            whole = np.floor(numbers) if numbers.dtype.kind == "f" else numbers
+            counted = whole.astype(np.int64) * unit.ms // unit.per
+        times: Ints = counted + unit.origin
+        return times
+
+    def _each(self, raws: list[Any], parse: Callable[[Any], Any], learn: bool) -> Ints:
+        cells = {raw: parse(raw) for raw in dict.fromkeys(raws)}
+        if learn:
+            self.learn(cells.values())
+        times = {raw: self._try(cell) for raw, cell in cells.items()}
+        return np.fromiter(map(times.__getitem__, raws), np.int64, len(raws))
+
+    def _try(self, cell: Any) -> int:
+        try:
+            return self.read(cell)
+        except ValueError:
+            return UNREAD
+
+    def _by_size(self, number: float) -> int:
+        if number == int(number) and (compact := _COMPACT.fullmatch(str(int(number)))):
+            day, minute, second, ms = compact.groups("")
+            iso = f"{day}T{minute or '0000'}{second or '00'}.{ms or 0}"
+            try:
+                return epoch_ms(datetime.fromisoformat(iso))
+            except ValueError as error:
+                raise ValueError(
+                    f"is not a date: {error}; if it counts from 1970, set {PREFIX}TIME_FORMAT to "
+                    "its unit, such as s or ms"
+                ) from None
+        if not self._has_nanoseconds and (clock := _lookalike(number)):
+            raise ValueError(
+                f"may be nanoseconds or Windows' {clock}; set {PREFIX}TIME_FORMAT to ns or {clock}"
+            )
+        return _counted(number, _unit_of(number))
+
+
+def _checked_pattern(pattern: str) -> str:
+    with suppress(ValueError, re.error):
+        if datetime.strptime(_EPOCH.strftime(pattern), pattern).year == _EPOCH.year:
+            return pattern
+    raise CovstreamError(
+        f"{PREFIX}TIME_FORMAT takes a unit ({', '.join(_UNITS)}), an order ({', '.join(ORDERS)}) "
+        f"or a strptime pattern with a year, such as '%d/%m/%Y %H:%M' (got {pattern!r})"
+    )
+
+
+def _from_pattern(cell: Any, pattern: str) -> datetime:
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    if isinstance(cell, str) or type(cell) is int:
+        with suppress(ValueError):
+            return datetime.strptime(str(cell).strip(), pattern)
+        with suppress(ValueError):  # this is how `send` writes a time, whatever the format
+            if (moment := datetime.fromisoformat(str(cell))).tzinfo:
+                return moment
+    raise ValueError(f"does not fit {PREFIX}TIME_FORMAT, {pattern}")
+
+
+def _from_parts(parts: list[Any]) -> datetime:
+    """Jackson writes Java's local times as [year, month, day, hour, minute, second, nanosecond]."""
+    if 3 <= len(parts) <= 7 and all(type(part) is int for part in parts) and parts[0] >= 1000:
+        with suppress(ValueError, OverflowError):
+            return datetime(*parts[:6], *(nanoseconds // 1000 for nanoseconds in parts[6:]))
+    raise ValueError(NOT_A_TIME)
+
+
+def _number(cell: Any) -> Any:
+    """The number that a numeral stands for; any other cell as it is."""
+    if isinstance(cell, str) and _NUMERAL.fullmatch(text := cell.strip()):
+        return int(text) if text.lstrip("-").isdecimal() else float(text)
+    return cell
+
+
+def _lookalike(number: float) -> str | None:
+    return next((name for name, (low, high) in _LOOKALIKES.items() if low <= number < high), None)
+
+
+def _unit_of(number: float) -> _Unit:
+    return next(_UNITS[name] for name, size in _SIZES.items() if abs(number) < size)
+
+
+def _common_unit(least: float, most: float) -> _Unit | None:
+    """The unit of every number in this range, if its size alone tells it."""
+    special = [*_COMPACT_RANGES, *_LOOKALIKES.values()]
+    if not -_SIZES["s"] < least <= most < _SIZES["ns"]:
+        return None
+    if any(least < high and low <= most for low, high in special):
+        return None
+    return _unit_of(least) if _unit_of(least) == _unit_of(most) else None
+
+
+def _counted(number: float, unit: _Unit) -> int:
+    if unit.ms > 1:
+        # Rounding to microseconds first keeps 1.001 s from becoming 1000 ms.
+        return _in_range(round(number * (1000 * unit.ms)) // 1000 + unit.origin)
+    return _in_range(math.floor(number) // unit.per + unit.origin)
+
+
+def _slices(text: Text, starts: Ints, ends: Ints) -> list[bytes]:
+    view = text.data
+    return [bytes(view[a:b]) for a, b in zip(starts.tolist(), ends.tolist(), strict=True)]
+
+
+def _decoded(raw: bytes) -> str:
+    return raw.decode(errors="replace")
 
 
 def parse_time(value: object) -> int:
-    """Read a date, ISO 8601 text or an epoch number, whose size gives its unit. Raises ValueError.
+    """Read a time with no format given. Raises ValueError."""
+    return Times().read(value)
 
-    >>> {parse_time(t) for t in ("2013-01-01T07:00+01:00", 1357020000, "1357020000000000")}
-    {1357020000000}
-    """
-    if isinstance(value, str):
-        text = value.strip()
-        if not _NUMERAL.fullmatch(text) or _COMPACT_DATE.fullmatch(text):
-            return epoch_ms(datetime.fromisoformat(text.upper()))
-        value = int(text) if text.isdecimal() else float(text)
-    if isinstance(value, datetime):
-        return epoch_ms(value)
-    if isinstance(value, date):
-        return epoch_ms(datetime(value.year, value.month, value.day))
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e20:
-        raise ValueError("not a time")
-    size = abs(value)
-    if size < 1e11:
-        # Rounding to microseconds first keeps 1.001 s from becoming 1000 ms.
-        return _in_range(round(value * 1_000_000) // 1000)
-    return _in_range(math.floor(value) // (1 if size < 1e14 else 1000 if size < 1e17 else 10**6))
+
+def in_1970(times: Ints) -> bool:
+    """Whether any is in that year, where small numbers land that are not seconds at all."""
+    return bool(((times >= 0) & (times < 365 * _DAY_MS)).any())
 
 
 def epoch_ms(moment: datetime) -> int:
@@ -52,5 +282,5 @@ def iso_time(ms: int) -> str:
 
 def _in_range(ms: int) -> int:
     if not EARLIEST_MS <= ms <= LATEST_MS:
-        raise ValueError("outside the years 1 to 9999")
+        raise ValueError("is outside the years 1 to 9999")
     return ms

@@ -6,7 +6,6 @@ from itertools import islice
 
 from covstream.decode.json_values import (
     ABSENT,
-    Layout,
     Unusable,
     as_object,
     field_path,
@@ -14,6 +13,7 @@ from covstream.decode.json_values import (
     look_up,
     parse_json,
 )
+from covstream.decode.layout import Layout
 from covstream.files.table import CHUNK_ROWS, Column, Line, Table, by_position
 from covstream.files.text import Text
 

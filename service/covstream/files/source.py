@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from covstream.decode.hints import nearest
 from covstream.decode.json_values import ABSENT, Unusable, stream_key
-from covstream.decode.unmatched import nearest
+from covstream.decode.times import Times
 from covstream.errors import CovstreamError
-from covstream.files.dates import Dates
 from covstream.files.delimited import read_delimited
 from covstream.files.json_lines import is_json, read_json_lines
 from covstream.files.numbers import Numbers, is_number
@@ -59,7 +59,7 @@ class Source:
         if not self._table.first_rows:
             raise CovstreamError(f"{text.name} has no rows of data")
         self._numbers = Numbers(options.decimal, options.missing, self._table.point_is_usual)
-        self._dates = Dates(options.date_order)
+        self._dates = Times(settings.time_format, options.date_order)
         self.key = self._optional_column(key, settings.key_field)
         self.time = self._optional_column(time, settings.time_field)
         self._columns = [self._column(name) for name in settings.features] or self._numeric()

@@ -40,10 +40,17 @@ def _equal(text: Text, start: int, end: int, other: Text, at: int) -> bool:
 
 @kernel
 def _number(
-    text: Text, starts: Ints, ends: Ints, table: Ints, known: Text, bounds: Ints, seed: int
-) -> tuple[Ints, int]:
-    """Each key's number, and how many are known afterwards. `table[-1]` is that count."""
-    numbers, mask = np.empty(len(starts), np.int64), len(table) - 2
+    text: Text,
+    starts: Ints,
+    ends: Ints,
+    table: Ints,
+    known: Text,
+    bounds: Ints,
+    seed: int,
+    numbers: Ints,
+) -> None:
+    """Fill in each key's number. `table[-1]` is how many are known."""
+    mask = len(table) - 2
     for i in range(len(starts)):
         numbers[i] = _hash(text, starts[i], ends[i], seed) & mask
     for i in range(len(starts)):
@@ -61,7 +68,6 @@ def _number(
             bounds[count + 1] = copy_bytes(known, bounds[count], text, start, end)
             table[_u(place)] = table[-1] = count + 1
         numbers[i] = table[_u(place)] - 1
-    return numbers, table[-1]
 
 
 class KeyNumbers:
@@ -99,7 +105,7 @@ class KeyNumbers:
         return self._enter(keys)
 
     def _enter(self, keys: Strings) -> Ints:
-        numbers, self._count = _number(
-            keys.text, keys.starts, keys.ends, self._table, self._text, self._bounds, self._seed
-        )
+        numbers, known = np.empty(len(keys), np.int64), (self._table, self._text, self._bounds)
+        _number(keys.text, keys.starts, keys.ends, *known, self._seed, numbers)
+        self._count = int(self._table[-1])
         return numbers

@@ -17,7 +17,7 @@ _SHORT_ARRAY, _ARRAY_16, _ARRAY_32 = 0x90, 0xDC, 0xDD
 _HEADS = np.zeros(256, np.int64)
 """By tag, the bytes that the tag and the length take: for nil and the three kinds of binary."""
 _HEADS[[0xC0, 0xC4, 0xC5, 0xC6]] = 1, 2, 3, 5
-_ENCODER, _DECODER = msgspec.msgpack.Encoder(), msgspec.msgpack.Decoder(list[bytes])
+_ENCODER, _DECODER = msgspec.msgpack.Encoder(), msgspec.msgpack.Decoder(list[bytes | None])
 
 
 def _array_head(count: int) -> bytes:
@@ -41,11 +41,9 @@ def _find_bounds(text: Text, at: int, end: int, bounds: Ints) -> bool:
 
 
 @kernel
-def _sizes(text: Text, starts: Ints, ends: Ints) -> Ints:
-    sizes = np.empty(len(starts), np.int64)
+def _sizes(text: Text, starts: Ints, ends: Ints, sizes: Ints) -> None:
     for i in range(len(starts)):
         sizes[i] = ends[i] - starts[i] - _HEADS[text[_u(starts[i])]]
-    return sizes
 
 
 @inner
@@ -78,6 +76,17 @@ class Strings:
         return Strings.unpack(packed, len(strings))
 
     @staticmethod
+    def none() -> "Strings":
+        return Strings(np.zeros(len(PADDING), np.uint8), *np.empty((2, 0), np.int64))
+
+    @staticmethod
+    def joined(parts: Sequence["Strings"]) -> "Strings":
+        """The strings of all the parts, in turn."""
+        count = sum(map(len, parts))
+        packed = bytearray().join([_array_head(count), *(part._items().data for part in parts)])
+        return Strings.unpack(packed, count)
+
+    @staticmethod
     def unpack(packed: bytearray, count: int) -> "Strings":
         """Take over a MessagePack array. Raises ValueError unless it is of `count` strings."""
         head, end = _array_head(count), len(packed)
@@ -89,15 +98,19 @@ class Strings:
 
     def pack(self) -> bytes:
         """The strings as a MessagePack array."""
+        return _array_head(len(self)) + self._items().data
+
+    def _items(self) -> Text:
         items = np.empty((self.ends - self.starts).sum(), np.uint8)
         _join(items, self.text, self.starts, self.ends)
-        return _array_head(len(self)) + items.data
+        return items
 
     def tolist(self) -> list[bytes]:
-        return _DECODER.decode(self.pack())
+        return [string or b"" for string in _DECODER.decode(self.pack())]
 
     def sizes(self) -> Ints:
-        return _sizes(self.text, self.starts, self.ends)
+        _sizes(self.text, self.starts, self.ends, sizes := np.empty(len(self), np.int64))
+        return sizes
 
     def __len__(self) -> int:
         return len(self.starts)

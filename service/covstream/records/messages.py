@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from covstream.kernels.strings import Strings
 
 Headers = Sequence[tuple[str, bytes | None]]
 
@@ -34,6 +36,7 @@ class Reason(StrEnum):
     OUT_OF_RANGE = "out_of_range"
     BAD_TIME = "bad_time"
     FUTURE_TIME = "future_time"
+    LATE = "late"
     BAD_SUMMARY = "bad_summary"
     FRAMED = "framed"
     TOO_LARGE = "too_large"
@@ -79,24 +82,53 @@ class SiteSummary(NamedTuple):
     timestamp: int
 
 
+class Readings(NamedTuple):
+    """One entry for each reading, in record order. `features` index the settings'; no NaN."""
+
+    keys: Strings
+    features: NDArray[np.int64]
+    values: NDArray[np.float64]
+    event_times: NDArray[np.int64]
+    timestamps: NDArray[np.int64]
+    positions: NDArray[np.int64]
+
+    @staticmethod
+    def none() -> "Readings":
+        none = np.empty(0, np.int64)
+        return Readings(Strings.none(), none, np.empty(0), none, none, none)
+
+
 @dataclass(slots=True)
 class Decoded:
     """What a batch holds, in record order.
 
     Rows come in runs: run i is the next `counts[i]` (at least 1) rows of `rows`, all of stream
-    `keys[i]`, with one event time and one record timestamp. A missing feature is NaN; every other
-    value is within LARGEST_VALUE. A rejected record adds nothing but its rejection.
+    `keys[i]`, with one event time and one record timestamp, from the record at `positions[i]`.
+    A missing feature is NaN; every other value is within LARGEST_VALUE. A rejected record adds
+    nothing but its rejection.
     """
 
-    keys: list[bytes]
+    keys: Strings
     counts: NDArray[np.int64]
     event_times: NDArray[np.int64]
     timestamps: NDArray[np.int64]
+    positions: NDArray[np.int64]
     rows: NDArray[np.float64]
-    summaries: list[SiteSummary]
-    rejections: list[Rejection]
-    tombstones: int
-    value_bytes: int
+    readings: Readings = field(default_factory=Readings.none)
+    other_series: int = 0
+    """How many readings were of series that are not features."""
+    empty_readings: int = 0
+    """How many readings of features had a missing value."""
+    summaries: list[SiteSummary] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
+    tombstones: int = 0
+    value_bytes: int = 0
+
+    @staticmethod
+    def of_readings(readings: Readings, p: int) -> "Decoded":
+        """These readings of p features, and no rows."""
+        none = np.empty(0, np.int64)
+        return Decoded(Strings.none(), none, none, none, none, np.empty((0, p)), readings)
 
 
 def stream_name(key: bytes) -> str:

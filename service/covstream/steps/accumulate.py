@@ -113,9 +113,9 @@ class Accumulator:
         if len(self._numbers) > _MOST_KEYS or self._numbers.nbytes > _MOST_KEY_BYTES:
             self._numbers, self._streams = KeyNumbers(), np.zeros(0, _STREAM)
 
-    def _number(self, keys: list[bytes]) -> Ints:
+    def _number(self, keys: Strings) -> Ints:
         known = len(self._numbers)
-        numbers = self._numbers.of(Strings.of(keys))
+        numbers = self._numbers.of(keys)
         if (count := len(self._numbers)) > known:
             if count > len(self._streams):
                 self._streams = lengthened(self._streams, 2 * count)
@@ -154,7 +154,7 @@ class Accumulator:
         return earlier
 
     def _queue_summaries(self, summaries: list[SiteSummary]) -> None:
-        streams = self._number([summary.key for summary in summaries])
+        streams = self._number(Strings.of([summary.key for summary in summaries]))
         order = self._by_partition(streams)
         own = [summaries[i] for i in order.tolist()]
         table = np.array([(0, SUMMARY, 1, 2 + len(s.packed), *[s.timestamp] * 2) for s in own])

@@ -2,11 +2,11 @@ from datetime import UTC, datetime
 
 import pytest
 
-from covstream.files.dates import Dates
+from covstream.decode.times import Times
 
 
 def read(*cells, order=None):
-    dates = Dates(order)
+    dates = Times(date_order=order)
     dates.learn(cells)
     return [datetime.fromtimestamp(dates.read(cell) / 1000, UTC).isoformat()[:19] for cell in cells]
 
