@@ -9,8 +9,9 @@ import psutil
 from covstream.records.messages import Batch
 from covstream.settings import load_settings
 from covstream.state.blocks import blocks_for
-from covstream.state.pieces import STREAM, Shape, cut
+from covstream.state.pieces import Runs, cut
 from covstream.state.store import Store
+from covstream.state.tables import Shape
 from covstream.stats.summary import add_rows, summary_size, unpack, unpack_triangle, workspace
 from covstream.steps.offline import Pipeline, warm_up
 from covstream.worker.memory import tune_for_batches
@@ -45,8 +46,8 @@ def interleaved(rows, commits, keys=1000):
     marks = [time.perf_counter()]
     for commit in range(commits):
         earlier = np.full(keys, commit * len(rows) // keys)
-        pieces = cut(store.shape, rows, streams, ones, ones, ones, earlier)
-        store.add(slots[pieces.table[:, STREAM]], pieces)
+        pieces = cut(store.shape, Runs(rows, streams, ones, ones, ones), earlier)
+        store.add(slots[pieces.headers["stream"]], pieces)
         marks.append(time.perf_counter())
     covariance = unpack_triangle(store.report(slots[:1], None, None).overall.triangles[0, 0], P)
     assert np.allclose(covariance, np.cov(np.tile(rows[::keys].T, commits)))

@@ -3,37 +3,115 @@
 import re
 import zlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
+from numba.core import codegen, compiler, event, registry
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Records = NDArray[np.void]
+"""An array with named fields. In a kernel, its items are views, as they are in NumPy."""
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-
-# Numba sees a change to a kernel's own file, but not to the files of the kernels that it calls.
-# Naming each cache entry after all the kernels' sources keeps stale machine code from being run.
-_SOURCES = (path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("*/*.py")))
-_STAMP = zlib.crc32(b"".join(filter(re.compile(b"@kernel|@inner|@intrinsic").search, _SOURCES)))
+_IMPORT = re.compile(rb"^from covstream\.(\w+)(?:\.| import )(\w+)", re.MULTILINE)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile with no fast-math: the two-part mean depends on strict IEEE arithmetic."""
-    return _compiled(function, is_inner=False)
+    return _compiled(function, _nrt=True, forceinline=False)
+
+
+def inplace(function: _Function) -> _Function:
+    """A kernel that neither makes nor returns an array, and so counts no references."""
+    return _compiled(function, _nrt=False, forceinline=False)
 
 
 def inner(function: _Function) -> _Function:
-    """A kernel that neither makes nor returns an array. It is inlined and counts no references."""
-    return _compiled(function, is_inner=True)
+    """An `inplace` kernel that is inlined into its callers."""
+    return _compiled(function, _nrt=False, forceinline=True)
 
 
-def _compiled(function: _Function, is_inner: bool) -> _Function:
-    function.__qualname__ += f"_{_STAMP:08x}"
-    options = {"nogil": True, "error_model": "numpy", "_nrt": not is_inner, "forceinline": is_inner}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no cache folder is writable
-        return cast(_Function, numba.njit(**options)(function))
+def when_compiling(notify: Callable[[], None]) -> AbstractContextManager[object]:
+    """Within this context, `notify` is called before the first kernel that is not in the cache."""
+    context: AbstractContextManager[object]
+    context = event.install_listener("numba:compile", _FirstCompile(notify))
+    return context
+
+
+class _FirstCompile(event.Listener):  # type: ignore[misc]
+    def __init__(self, notify: Callable[[], None]) -> None:
+        self._notify = cache(notify)
+
+    def on_start(self, _: object) -> None:
+        self._notify()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+class _Unbuilt(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """A callee's LLVM code, which is optimised and built only as part of its caller.
+
+    Left to itself, Numba builds it alone and then again at each level of calls above it, which
+    doubles the wait at a first start.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_functions(self, module: object) -> None:
+        pass
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _CalleeCompiler(compiler.Compiler):  # type: ignore[misc]
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = _Unbuilt(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().define_pipelines()
+
+
+class _Kernel(registry.CPUDispatcher):  # type: ignore[misc]
+    """What Python calls. Other kernels are given `callee` in its place."""
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.callee._numba_type_
+
+
+def _compiled(function: _Function, **options: object) -> _Function:
+    # Numba sees a change to a kernel's own file, but not to the files that it imports. Naming each
+    # cache entry after them all keeps stale machine code from being run.
+    function.__qualname__ += f"_{_stamp(Path(function.__code__.co_filename)):08x}"
+    options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    entry = _Kernel(function, targetoptions=options)
+    entry.callee = registry.CPUDispatcher(
+        function,
+        targetoptions=options | {"no_cpython_wrapper": True},
+        pipeline_class=_CalleeCompiler,
+    )
+    with suppress(RuntimeError):  # no cache folder is writable
+        entry.enable_caching()
+    return cast(_Function, entry)
+
+
+@cache
+def _stamp(path: Path) -> int:
+    """A checksum of a source file, and of the modules here that it imports, directly or not."""
+    if not path.is_file():
+        return 0
+    source, package = path.read_bytes(), Path(__file__).parents[1]
+    imports = (package / a.decode() / f"{b.decode()}.py" for a, b in _IMPORT.findall(source))
+    return zlib.crc32(source + repr([_stamp(module) for module in imports]).encode())

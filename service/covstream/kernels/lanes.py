@@ -37,16 +37,21 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
+def address(context: Any, builder: Any, kind: Any, array: Any, at: Any, pointee: Any) -> Any:
+    """Emit the address of `array[at]`, as a pointer to `pointee`. `kind` is the array's type."""
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [at]), pointee.as_pointer())
+
+
 def _place(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, Any]:
     """The address, alignment and mask that (array, at, first, end) stand for."""
     array, at, first, end = args[:4]
-    data = context.make_array(signature.args[0])(context, builder, array).data
     lanes = _INDICES(list(range(LANES)))
     mask = builder.and_(
         builder.icmp_signed(">=", lanes, repeated(builder, first)),
         builder.icmp_signed("<", lanes, repeated(builder, end)),
     )
-    return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer()), ir.IntType(32)(8), mask
+    return address(context, builder, signature.args[0], array, at, _VECTOR), ir.IntType(32)(8), mask
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -93,10 +98,9 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start bringing `array[at]` into the cache. It need not exist."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        start = address(context, builder, array, args[0], args[1], ir.IntType(8))
         for_reading, to_keep, as_data = map(ir.IntType(32), (0, 3, 1))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, to_keep, as_data)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), start, for_reading, to_keep, as_data)
         return context.get_dummy_value()
 
     return types.none(array, types.int64), emit

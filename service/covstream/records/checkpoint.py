@@ -7,8 +7,8 @@
 | `p`                          | the deltas'   | that partition's Progress, as JSON      |
 | `s`, chunk (u16), stream key | the deltas'   | a slice of a stream's sealed Checkpoint |
 
-The body of a Checkpoint is int64s (`_HEAD`, the facts, the places) and then float64 summaries.
-For a young stream, some of those are its kept rows instead: see `covstream.state.young`.
+The body of a Checkpoint is int64s (`_HEAD`, `_COUNTERS`, each feature's missing count, the places)
+and then float64 summaries. An entry of a row buffer has minus its number of rows where n would be.
 """
 
 import struct
@@ -20,10 +20,10 @@ import numpy as np
 
 from covstream.records.envelope import Corrupt, Kind, seal, unseal
 from covstream.records.messages import MAX_CHUNK_BYTES
-from covstream.state.fold import MISSING
+from covstream.state.buffer import rows_per_entry
 from covstream.state.panes import PANES
-from covstream.state.pieces import Shape
 from covstream.state.store import Saved
+from covstream.state.tables import COUNTERS, Shape
 from covstream.stats.summary import summary_size
 
 PROGRESS_KEY = b"p"
@@ -31,6 +31,7 @@ MANIFEST_PREFIX = b"m"
 POSITION_PREFIX = b"i"
 _STREAM_PREFIX = b"s"
 _HEAD = struct.Struct("<4q")  # next_offset, last_seen, window, the number of summaries
+_COUNTERS = struct.Struct("<6q")  # all of COUNTERS but the last, `buffered`
 
 
 class Manifest(msgspec.Struct, frozen=True):
@@ -100,11 +101,17 @@ def parse_chunk_key(record_key: bytes) -> tuple[bytes, int]:
 
 def encode_checkpoint(checkpoint: Checkpoint) -> list[bytes]:
     """The checkpoint's chunks."""
-    next_offset, last_seen, (window, facts, places, summaries) = checkpoint
+    next_offset, last_seen, (window, counters, missing, places, summaries) = checkpoint
+    *stored, buffered = counters.item()
+    if buffered:
+        most = rows_per_entry(len(missing))
+        summaries = summaries.copy()
+        summaries[places > 0, 0] = [-min(left, most) for left in range(buffered, 0, -most)]
     record = seal(
         Kind.STREAM,
         _HEAD.pack(next_offset, last_seen, window, len(places)),
-        facts.astype("<i8", copy=False).data,
+        _COUNTERS.pack(*stored),
+        missing.astype("<i8", copy=False).data,
         places.astype("<i8", copy=False).data,
         summaries.astype("<f8", copy=False).ravel().data,
     )
@@ -115,12 +122,15 @@ def decode_checkpoint(chunks: list[bytes], shape: Shape) -> Checkpoint:
     """Raises Corrupt or TooNew."""
     _, body = unseal(b"".join(chunks), Kind.STREAM)
     next_offset, last_seen, window, count = _HEAD.unpack_from(body)
-    fact_count, size = MISSING + shape.features, summary_size(shape.features)
-    if len(body) != _HEAD.size + 8 * (fact_count + count * (1 + size)):
-        raise Corrupt(f"it does not hold {shape.features} features")
-    numbers = np.frombuffer(body, "<i8", fact_count + count, _HEAD.size)
-    facts, places = numbers[:fact_count], numbers[fact_count:]
+    p, size, at = shape.features, summary_size(shape.features), _HEAD.size + _COUNTERS.size
+    if len(body) != at + 8 * (p + count * (1 + size)):
+        raise Corrupt(f"it does not hold {p} features")
+    numbers = np.frombuffer(body, "<i8", p + count, at)
+    missing, places = numbers[:p], numbers[p:]
     if count and not -PANES <= places[0] <= places[-1] <= shape.blocks:
         raise Corrupt(f"it holds more than {shape.blocks} blocks")
-    summaries = np.frombuffer(body, "<f8", offset=_HEAD.size + numbers.nbytes).reshape(count, size)
-    return Checkpoint(next_offset, last_seen, Saved(window, facts, places, summaries))
+    summaries = np.frombuffer(body, "<f8", offset=at + numbers.nbytes).reshape(count, size)
+    n, *others = _COUNTERS.unpack_from(body, _HEAD.size)
+    buffered = n if count and summaries[-1, 0] < 0 else 0
+    counters = np.void((n, *others, buffered), COUNTERS)
+    return Checkpoint(next_offset, last_seen, Saved(window, counters, missing, places, summaries))

@@ -2,7 +2,7 @@
 
 The body of a PIECES record, with the pieces of `covstream.state.pieces`:
 
-    pieces (u32) | values (u32) | the values (f64) | a `_LINE` for each piece | keys (MessagePack)
+    pieces (u32) | values (u32) | the values (f64) | their headers (`_STORED`) | keys (MessagePack)
 
 The body of a RESET record is the key of the stream to forget.
 """
@@ -18,23 +18,12 @@ from covstream.kernels.jit import Ints
 from covstream.kernels.strings import Strings
 from covstream.records.envelope import Corrupt, Kind, seal, unseal
 from covstream.records.messages import MAX_CHUNK_BYTES
-from covstream.state.pieces import (
-    COLUMNS,
-    COUNT,
-    KIND,
-    NEWEST,
-    OLDEST,
-    ROWS,
-    SIZE,
-    SKIPPED,
-    SUMMARY,
-    Pieces,
-)
+from covstream.state.pieces import HEADER, ROWS, SKIPPED, SUMMARY, Pieces
 from covstream.stats.summary import summary_size
 
 _COUNTS = struct.Struct("<II")
-_LINE = np.dtype([("kind", "u1"), ("count", "<u4"), ("oldest", "<i8"), ("newest", "<i8")])
-_COLUMN_OF = {"kind": KIND, "count": COUNT, "oldest": OLDEST, "newest": NEWEST}
+_STORED = np.dtype([("kind", "u1"), ("count", "<u4"), ("oldest", "<i8"), ("newest", "<i8")])
+_STORED_FIELDS = list(_STORED.names or ())
 
 
 class Delta(NamedTuple):
@@ -61,22 +50,20 @@ def encode_reset(key: bytes) -> bytes:
 
 def encode_delta(delta: Delta) -> Iterator[bytes]:
     """The delta as one record, or as several where it is larger than a record may be."""
-    keys, (table, values) = delta
-    lines = np.empty(len(table), _LINE)
-    for name, column in _COLUMN_OF.items():
-        lines[name] = table[:, column]
+    keys, (headers, values) = delta
+    stored = headers[_STORED_FIELDS].astype(_STORED)
     key_bytes = keys.ends - keys.starts
-    ends = np.cumsum(np.append(0, 8 * table[:, SIZE] + _LINE.itemsize + key_bytes))
-    value_ends = np.cumsum(np.append(0, table[:, SIZE]))
+    ends = np.cumsum(np.append(0, 8 * headers["size"] + _STORED.itemsize + key_bytes))
+    value_ends = np.cumsum(np.append(0, headers["size"]))
     start = 0
-    while start < len(table):
+    while start < len(headers):
         end = int(np.searchsorted(ends, ends[start] + MAX_CHUNK_BYTES - 64, side="right")) - 1
         part = values[value_ends[start] : value_ends[end]].astype("<f8", copy=False)
         yield seal(
             Kind.PIECES,
             _COUNTS.pack(end - start, len(part)),
             part.data,
-            lines[start:end].tobytes(),
+            stored[start:end].tobytes(),
             keys[start:end].pack(),
         )
         start = end
@@ -89,18 +76,19 @@ def decode_delta(record: bytes, p: int) -> Delta | Reset:
         return Reset(bytes(body))
     count, value_count = _COUNTS.unpack_from(body)
     values = np.frombuffer(body, "<f8", value_count, _COUNTS.size).astype(np.float64)
-    lines = np.frombuffer(body, _LINE, count, _COUNTS.size + values.nbytes)
-    table = np.zeros((count, COLUMNS), dtype=np.int64)
-    for name, column in _COLUMN_OF.items():
-        table[:, column] = lines[name]
-    table[:, SIZE] = np.select(
-        [lines["kind"] == piece_kind for piece_kind in (ROWS, SUMMARY, SKIPPED)],
-        [table[:, COUNT] * (p + 1), 2 + summary_size(p), p],
+    stored = np.frombuffer(body, _STORED, count, _COUNTS.size + values.nbytes)
+    headers = np.zeros(count, HEADER)
+    headers[_STORED_FIELDS] = stored
+    headers["size"] = np.select(
+        [stored["kind"] == piece_kind for piece_kind in (ROWS, SUMMARY, SKIPPED)],
+        [headers["count"] * (p + 1), 2 + summary_size(p), p],
     )
-    if table[:, SIZE].sum() != value_count or not table[:, SIZE].all():
+    if headers["size"].sum() != value_count or not headers["size"].all():
         raise Corrupt(f"it does not hold pieces of {p} features")
     try:
-        keys = Strings.unpack(bytearray(body[_COUNTS.size + values.nbytes + lines.nbytes :]), count)
+        keys = Strings.unpack(
+            bytearray(body[_COUNTS.size + values.nbytes + stored.nbytes :]), count
+        )
     except ValueError as error:
         raise Corrupt(str(error)) from None
-    return Delta(keys, Pieces(table, values))
+    return Delta(keys, Pieces(headers, values))

@@ -1,15 +1,15 @@
 """A stream kept as consecutive blocks, and the conformal radius that they give.
 
-A stream's `blocks` are pool ids: first its tip, which new rows join, then its closed blocks from
-oldest to newest, then zeros. Rounding error grows with the number of additions to one summary, so
-the tip closes after about sqrt(n) rows.
+A stream's `blocks` are pool ids: first its open block, which new rows join, then its closed blocks
+from oldest to newest, then zeros. Rounding error grows with the number of additions to one summary,
+so a block closes after about sqrt(n) rows.
 """
 
 import math
 
 import numpy as np
 
-from covstream.kernels.jit import Floats, Ints, inner, kernel
+from covstream.kernels.jit import Floats, Ints, inner, inplace, kernel
 from covstream.state.pool import fetch, give_back
 from covstream.stats.summary import add_outer, diagonal, mean_gap, merge
 
@@ -30,18 +30,15 @@ def blocks_for(alpha: float) -> int:
 
 
 @inner
-def tip_rows(n: float, capacity: int) -> int:
-    """The size at which the tip of a stream of n rows closes."""
+def block_length(n: float, capacity: int) -> int:
+    """The size at which the open block of a stream of n rows closes."""
     smallest = math.ceil(1.6 * FEWEST_ROWS / capacity)
     return max(smallest, int(min(math.sqrt(n), n / capacity)))
 
 
-@inner
-def close_tip(pool: Floats, free: Ints, blocks: Ints, sizes: Floats, gap: Floats) -> None:
-    """Make the tip the newest block; if that is one too many, merge the lightest two neighbours.
-
-    `sizes` has each closed block's n, which would take a cache miss a block to read from the pool.
-    """
+@inplace
+def close_block(pool: Floats, free: Ints, blocks: Ints, sizes: Floats, gap: Floats) -> None:
+    """Close the open block. If that makes one too many, merge the lightest two neighbours."""
     last = len(blocks) - 1
     while last > 1 and blocks[_u(last - 1)] == 0:
         last -= 1
@@ -65,8 +62,7 @@ def close_tip(pool: Floats, free: Ints, blocks: Ints, sizes: Floats, gap: Floats
 
 @inner
 def merge_all(pool: Floats, ids: Ints, total: Floats, gap: Floats) -> int:
-    """Set `total` to the merge of the summaries `ids`, and count those that are not none."""
-    total[:] = 0.0
+    """Merge the summaries `ids` into `total`, and count those that are not none."""
     count = 0
     for i in ids:
         if i:
@@ -83,10 +79,10 @@ def block_scores(block: Floats, total: Floats, scores: Floats, gap: Floats) -> N
     """
     rows, all_rows = block[0], total[0]
     first = 1 + 2 * len(gap)
-    own, whole = block[first:], total[first:]
+    part, whole = block[first:], total[first:]
     per_row, per_all_rows = 1 / rows, 1 / all_rows
     for i in range(len(scores)):
-        scores[i] = own[i] * per_row - whole[i] * per_all_rows
+        scores[i] = part[i] * per_row - whole[i] * per_all_rows
     mean_gap(total, block, gap)
     add_outer(scores, gap, 1.0)
     scale = math.sqrt(rows / max(all_rows - rows, 1.0))

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.kernels.jit import Floats, Ints, kernel
+from covstream.kernels.jit import Floats, Ints, inner, inplace, kernel
 from covstream.state.blocks import FEWEST_ROWS, conformal_radius, merge_all
+from covstream.state.buffer import read_buffer
 from covstream.state.pool import fetch
-from covstream.state.young import read_kept
-from covstream.stats.summary import add_rows, diagonal, workspace
+from covstream.stats.summary import Workspace, add_rows, diagonal, workspace
 
 COVARIANCE, CORRELATION, LOWER, UPPER = range(4)
 
@@ -32,9 +32,9 @@ def set_bounds(triangles: Floats, radius: Floats, p: int) -> None:
         triangles[LOWER, diagonal(k, p)] = max(triangles[LOWER, diagonal(k, p)], 0.0)
 
 
-@kernel
-def _set_moments(triangles: Floats, total: Floats, sigma: Floats) -> None:
-    p, covariance = len(sigma), triangles[COVARIANCE]
+@inner
+def _set_moments(total: Floats, covariance: Floats, correlation: Floats, sigma: Floats) -> None:
+    p = len(sigma)
     comoment, divisor = total[1 + 2 * p :], total[0] - 1
     for at in range(len(covariance)):
         covariance[at] = comoment[at] / divisor
@@ -45,39 +45,48 @@ def _set_moments(triangles: Floats, total: Floats, sigma: Floats) -> None:
         for j in range(k, p):
             scale = sigma[k] * sigma[j]
             if scale > 0:
-                ratio = min(1.0, max(-1.0, covariance[at] / scale))
-                triangles[CORRELATION, at] = 1.0 if j == k else ratio
+                correlation[at] = 1.0 if j == k else min(1.0, max(-1.0, covariance[at] / scale))
             at += 1
 
 
-@kernel
-def _estimate(pool: Floats, ids: Ints, alpha: float, out: Estimates) -> None:
-    p = out.mean.shape[1]
-    total, rows, work = np.empty(pool.shape[1]), np.empty((FEWEST_ROWS, p)), workspace(p)
+@inplace
+def _merge_blocks(pool: Floats, ids: Ints, totals: Floats, moments: Floats, gap: Floats) -> None:
     for i in range(len(ids)):
         for j in ids[i]:
             if j:
                 fetch(pool, j)
-        kept = read_kept(pool, ids[i], rows)
-        if kept:
-            total[:] = 0.0
-            add_rows(total, rows[:kept], work)
-        else:
-            merge_all(pool, ids[i], total, work[2])
-        out.n[i] = total[0]
-        for k in range(p):
-            out.mean[i, k] = total[1 + k] + total[1 + p + k]
-        if total[0] >= 2:
-            _set_moments(out.triangles[i], total, work[2])
-        if alpha > 0:
-            radius = conformal_radius(pool, ids[i], total, alpha, work[2])
-            if len(radius):
-                set_bounds(out.triangles[i], radius, p)
+        merge_all(pool, ids[i], totals[i], gap)
+        if totals[i, 0] >= 2:
+            _set_moments(totals[i], moments[i, COVARIANCE], moments[i, CORRELATION], gap)
 
 
-def estimate(pool: Floats, ids: Ints, p: int, alpha: float | None) -> Estimates:
-    """The estimates of the merge of each row of `ids`, with its summaries as calibration blocks."""
-    count, size = len(ids), p * (p + 1) // 2
-    out = Estimates(np.empty(count), np.empty((count, p)), np.full((count, 4, size), np.nan))
-    _estimate(pool, ids, alpha or 0.0, out)
-    return out
+@inplace
+def _sum_buffers(pool: Floats, ids: Ints, buffered: Ints, totals: Floats, work: Workspace) -> None:
+    for i in range(len(ids)):
+        rows = work.rows[: buffered[i]]
+        read_buffer(pool, ids[i], rows)
+        add_rows(totals[i], rows, work)
+
+
+@kernel
+def _bound(pool: Floats, ids: Ints, totals: Floats, alpha: float, out: Floats, gap: Floats) -> None:
+    for i in range(len(ids)):
+        radius = conformal_radius(pool, ids[i], totals[i], alpha, gap)
+        if len(radius):
+            set_bounds(out[i], radius, len(gap))
+
+
+def estimate(pool: Floats, ids: Ints, buffered: Ints, p: int, alpha: float | None) -> Estimates:
+    """The estimates of the merge of each row of `ids`, with its summaries as calibration blocks.
+
+    Where `buffered` is not 0, the ids hold that many rows instead.
+    """
+    totals, gap = np.zeros((len(ids), pool.shape[1])), np.empty(p)
+    triangles = np.full((len(ids), 4, p * (p + 1) // 2), np.nan)
+    if buffered.any():
+        _sum_buffers(pool, ids, buffered, totals, workspace(p, FEWEST_ROWS))
+        ids = np.where(buffered[:, np.newaxis], 0, ids)
+    _merge_blocks(pool, ids, totals, triangles, gap)
+    if alpha and (totals[:, 0] >= FEWEST_ROWS).any():
+        _bound(pool, ids, totals, alpha, triangles, gap)
+    return Estimates(totals[:, 0], totals[:, 1 : 1 + p] + totals[:, 1 + p : 1 + 2 * p], triangles)

@@ -1,35 +1,26 @@
-"""Folds pieces into the state of many streams, in one call."""
+"""Folds pieces into the state of many streams: one call for their blocks, one for their windows.
 
-from typing import NamedTuple
+Each folds piece i into `slots[i]`, passing over slot -1. It stops early if the pool may run out,
+and returns how many pieces and values it got through.
+"""
 
-import numpy as np
+from typing import Any
 
-from covstream.kernels.jit import Floats, Ints, inner, kernel
+from covstream.kernels.jit import Floats, Ints, inner, inplace
 from covstream.kernels.lanes import LANES, prefetch
-from covstream.state.blocks import close_tip, tip_rows
+from covstream.state.blocks import block_length, close_block
+from covstream.state.buffer import (
+    append_rows,
+    buffer_capacity,
+    drop_buffer,
+    fetch_next,
+    read_buffer,
+)
 from covstream.state.panes import PANES, pane_of, slide
-from covstream.state.pieces import COUNT, KIND, ROWS, SIZE, SKIPPED, SUMMARY, Pieces, Shape
-from covstream.state.pool import fetch, take
-from covstream.state.young import drop_kept, fetch_next, keep, most_kept, read_kept
-from covstream.stats.summary import Workspace, add_rows, merge, workspace
-
-N, SKIPS, LATE, EARLIEST, LATEST, UNPLACED, MISSING = range(7)
-"""The columns of `facts`. EARLIEST and LATEST span the event times; UNPLACED is the greatest one
-of a row that the panes never saw. MISSING is the first of one column per feature."""
-NEVER = -(2**52)
-KEPT = 0
-"""The column of `sizes` that counts a young stream's kept rows. The others are its blocks' n."""
-
-
-class State(NamedTuple):
-    """The pool of summaries, and four tables with a row for each stream's slot."""
-
-    pool: Floats
-    free: Ints
-    facts: Ints
-    blocks: Ints
-    panes: Ints
-    sizes: Floats
+from covstream.state.pieces import ROWS, SKIPPED, SUMMARY, Pieces
+from covstream.state.pool import fetch, held
+from covstream.state.tables import Shape, State
+from covstream.stats.summary import Workspace, add_rows, merge
 
 
 @inner
@@ -39,93 +30,45 @@ def most_summaries(shape: Shape) -> int:
 
 
 @inner
-def _held(state: State, ids: Ints, index: int) -> int:
-    """The id at `ids[index]`, which gets an empty summary if it has none."""
-    if ids[index] == 0:
-        ids[index] = take(state.pool, state.free)
-    return int(ids[index])
+def _note_time(stream: Any, time: int) -> None:
+    stream["earliest"] = min(stream["earliest"], time)
+    stream["latest"] = max(stream["latest"], time)
 
 
-@inner
-def _advance(shape: Shape, state: State, slot: int, first: int, last: int, count: int) -> int:
-    """Note rows with times from `first` to `last`. Returns their place in the ring, or -1."""
-    facts = state.facts[slot]
-    latest = facts[LATEST]
-    facts[EARLIEST], facts[LATEST] = min(facts[EARLIEST], first), max(latest, last)
-    if shape.window == 0:
-        return -1
-    newest, pane = pane_of(latest, shape.window), pane_of(last, shape.window)
-    slide(state.free, state.panes[slot], newest, pane)
-    if pane <= newest - PANES:
-        facts[LATE] += count
-    elif pane_of(first, shape.window) != pane:  # cut before the window was set as it is now
-        facts[UNPLACED] = max(facts[UNPLACED], last)
-    else:
-        return pane % PANES
-    return -1
-
-
-@kernel
+@inplace
 def _add_to_blocks(shape: Shape, state: State, slot: int, rows: Floats, work: Workspace) -> None:
-    facts, blocks = state.facts[slot], state.blocks[slot]
+    stream, blocks = state.counters[slot], state.blocks[slot]
     start = 0
     while start < len(rows):
-        tip = state.pool[_held(state, blocks, 0)]
-        full = tip_rows(float(facts[N]), shape.blocks)
-        end = min(len(rows), start + max(1, full - int(tip[0])))
-        add_rows(tip, rows[start:end], work)
-        facts[N] += end - start
-        if tip[0] >= full:
-            close_tip(state.pool, state.free, blocks, state.sizes[slot], work[2])
+        block = state.pool[held(state.pool, state.free, blocks, 0)]
+        full = block_length(float(stream["n"]), shape.blocks)
+        end = min(len(rows), start + max(1, full - int(block[0])))
+        add_rows(block, rows[start:end], work)
+        stream["n"] += end - start
+        if block[0] >= full:
+            close_block(state.pool, state.free, blocks, state.block_rows[slot], work.gap)
         start = end
 
 
-@kernel
-def _come_of_age(shape: Shape, state: State, slot: int, work: Workspace) -> None:
-    """Turn a stream's kept rows into blocks."""
-    rows = np.empty((state.facts[slot, N], shape.features))
-    read_kept(state.pool, state.blocks[slot], rows)
-    drop_kept(state.free, state.blocks[slot])
-    state.facts[slot, N] = state.sizes[slot, KEPT] = 0
+@inner
+def _flush_buffer(shape: Shape, state: State, slot: int, work: Workspace) -> None:
+    """Turn a stream's buffered rows into blocks."""
+    stream = state.counters[slot]
+    rows = work.rows[: stream["buffered"]]
+    read_buffer(state.pool, state.blocks[slot], rows)
+    drop_buffer(state.free, state.blocks[slot])
+    stream["n"] = stream["buffered"] = 0
     _add_to_blocks(shape, state, slot, rows, work)
 
 
 @inner
-def _place_rows(
-    shape: Shape, state: State, slot: int, times: Floats, rows: Floats, work: Workspace
-) -> None:
-    """Note the rows' times, and add the rows to their panes."""
-    count, window = len(rows), shape.window
-    start = 0
-    while start < count:
-        first = last = int(times[start])
-        end = start + 1
-        while end < count:
-            time = int(times[end])
-            if window and time != last and pane_of(time, window) != pane_of(first, window):
-                break
-            first, last = min(first, time), max(last, time)
-            end += 1
-        place = _advance(shape, state, slot, first, last, end - start)
-        if place >= 0:
-            add_rows(state.pool[_held(state, state.panes[slot], place)], rows[start:end], work)
-        start = end
-
-
-@inner
-def _fold_summary(shape: Shape, state: State, slot: int, values: Floats, gap: Floats) -> None:
-    summary, facts, blocks = values[2:], state.facts[slot], state.blocks[slot]
-    count = int(summary[0])
-    if count == 0:
-        return
-    tip = state.pool[_held(state, blocks, 0)]
-    merge(tip, summary, gap)
-    if tip[0] >= tip_rows(float(facts[N]), shape.blocks):
-        close_tip(state.pool, state.free, blocks, state.sizes[slot], gap)
-    facts[N] = min(facts[N] + count, 2**62)
-    place = _advance(shape, state, slot, int(values[0]), int(values[1]), count)
-    if place >= 0:
-        merge(state.pool[_held(state, state.panes[slot], place)], summary, gap)
+def _merge_into_blocks(shape: Shape, state: State, slot: int, summary: Floats, gap: Floats) -> None:
+    stream, blocks = state.counters[slot], state.blocks[slot]
+    block = state.pool[held(state.pool, state.free, blocks, 0)]
+    merge(block, summary, gap)
+    if block[0] >= block_length(float(stream["n"]), shape.blocks):
+        close_block(state.pool, state.free, blocks, state.block_rows[slot], gap)
+    stream["n"] = min(stream["n"] + int(summary[0]), 2**62)
 
 
 @inner
@@ -135,53 +78,113 @@ def _look_ahead(shape: Shape, state: State, slots: Ints, i: int) -> None:
         return
     later, soon = slots[i + 8], slots[i + 3]
     if later >= 0 and later != slots[i + 7]:
-        prefetch(state.facts, later * state.facts.shape[1])
+        prefetch(state.counters, later)
+        prefetch(state.counters, later + 1)  # a stream's counters may straddle two cache lines
         for place in 0, LANES:
             prefetch(state.blocks, later * state.blocks.shape[1] + place)
-            prefetch(state.sizes, later * state.sizes.shape[1] + place)
     if soon >= 0 and soon != slots[i + 2]:
-        kept = int(state.sizes[soon, KEPT])
-        if kept:
-            fetch_next(state.pool, state.blocks[soon], kept, shape.features)
+        buffered = state.counters[soon]["buffered"]
+        if buffered:
+            fetch_next(state.pool, state.blocks[soon], buffered, shape.features)
         else:
             fetch(state.pool, state.blocks[soon, 0])
             fetch(state.blocks, soon)
-            fetch(state.sizes, soon)
+            fetch(state.block_rows, soon)
 
 
-@kernel
-def fold(shape: Shape, state: State, slots: Ints, pieces: Pieces) -> tuple[int, int]:
-    """Fold piece i into `slots[i]`, passing over slot -1.
-
-    Stops early if the pool may run out. Returns how many pieces and values it got through.
-    """
-    work, most = workspace(shape.features), most_kept(shape.features, shape.blocks)
-    at = 0
+@inplace
+def fold_blocks(
+    shape: Shape, state: State, slots: Ints, pieces: Pieces, work: Workspace
+) -> tuple[int, int]:
+    capacity, at = buffer_capacity(shape.features, shape.blocks), 0
     for i in range(len(slots)):
         if state.free[0] < most_summaries(shape):
             return i, at
         _look_ahead(shape, state, slots, i)
-        slot, line = slots[i], pieces.table[i]
-        values = pieces.values[at : at + line[SIZE]]
-        at += line[SIZE]
+        slot, header = slots[i], pieces.headers[i]
+        values = pieces.values[at : at + header["size"]]
+        at += header["size"]
         if slot < 0:
             continue
-        n, kept, count = state.facts[slot, N], state.sizes[slot, KEPT], line[COUNT]
-        young = line[KIND] == ROWS and n == kept and n + count <= most
-        if kept and not young and line[KIND] != SKIPPED:
-            _come_of_age(shape, state, slot, work)
-        if line[KIND] == ROWS:
+        stream, kind, count = state.counters[slot], header["kind"], header["count"]
+        n = stream["n"]
+        buffering = kind == ROWS and n == stream["buffered"] and n + count <= capacity
+        if stream["buffered"] and not buffering and kind != SKIPPED:
+            _flush_buffer(shape, state, slot, work)
+        if kind == ROWS:
             rows = values[count:].reshape(count, shape.features)
-            if young:
-                keep(state.pool, state.free, state.blocks[slot], n, rows)
-                state.facts[slot, N] = state.sizes[slot, KEPT] = n + count
+            if buffering:
+                append_rows(state.pool, state.free, state.blocks[slot], n, rows)
+                stream["n"] = stream["buffered"] = n + count
             else:
                 _add_to_blocks(shape, state, slot, rows, work)
-            _place_rows(shape, state, slot, values[:count], rows, work)
-        elif line[KIND] == SUMMARY:
-            _fold_summary(shape, state, slot, values, work[2])
-        else:
-            state.facts[slot, SKIPS] += count
+            for j in range(count):
+                _note_time(stream, int(values[j]))
+        elif kind == SKIPPED:
+            stream["skipped"] += count
             for k in range(shape.features):
-                state.facts[slot, MISSING + k] += int(values[k])
+                state.missing[slot, k] += int(values[k])
+        elif values[2]:  # the summary's n
+            _merge_into_blocks(shape, state, slot, values[2:], work.gap)
+            for j in range(2):
+                _note_time(stream, int(values[j]))
+    return len(slots), at
+
+
+@inner
+def _pane_for(shape: Shape, state: State, slot: int, first: int, last: int, count: int) -> int:
+    """Move the window on for rows with times from `first` to `last`. Returns their pane's id."""
+    stream, panes = state.counters[slot], state.panes[slot]
+    newest, pane = pane_of(stream["latest"], shape.window), pane_of(last, shape.window)
+    _note_time(stream, last)
+    slide(state.free, panes, newest, pane)
+    if pane <= newest - PANES:
+        stream["late"] += count
+    elif pane_of(first, shape.window) != pane:  # cut before the window was set as it is now
+        stream["unplaced"] = max(stream["unplaced"], last)
+    else:
+        return held(state.pool, state.free, panes, pane % PANES)
+    return 0
+
+
+@inner
+def _add_to_panes(
+    shape: Shape, state: State, slot: int, times: Floats, rows: Floats, work: Workspace
+) -> None:
+    start = 0
+    while start < len(rows):
+        first = last = int(times[start])
+        end = start + 1
+        while end < len(rows):
+            time = int(times[end])
+            if time != last and pane_of(time, shape.window) != pane_of(first, shape.window):
+                break
+            first, last = min(first, time), max(last, time)
+            end += 1
+        pane = _pane_for(shape, state, slot, first, last, end - start)
+        if pane:
+            add_rows(state.pool[pane], rows[start:end], work)
+        start = end
+
+
+@inplace
+def fold_panes(
+    shape: Shape, state: State, slots: Ints, pieces: Pieces, work: Workspace
+) -> tuple[int, int]:
+    """This goes before `fold_blocks`, as it needs each stream's latest time before the pieces."""
+    at = 0
+    for i in range(len(slots)):
+        if state.free[0] < PANES:
+            return i, at
+        slot, header = slots[i], pieces.headers[i]
+        values, count = pieces.values[at : at + header["size"]], header["count"]
+        at += header["size"]
+        if slot >= 0 and header["kind"] == ROWS:
+            rows = values[count:].reshape(count, shape.features)
+            _add_to_panes(shape, state, slot, values[:count], rows, work)
+        elif slot >= 0 and header["kind"] == SUMMARY and values[2]:
+            first, last, summary = int(values[0]), int(values[1]), values[2:]
+            pane = _pane_for(shape, state, slot, first, last, int(summary[0]))
+            if pane:
+                merge(state.pool[pane], summary, work.gap)
     return len(slots), at

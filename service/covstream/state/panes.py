@@ -45,7 +45,7 @@ def drift(pool: Floats, panes: Ints, newest: int, gap: Floats) -> tuple[float, i
     closed = np.empty(PANES - 1, dtype=np.int64)
     for age in range(PANES - 1):
         closed[age] = panes[(newest - 1 - age) % PANES]
-    total = np.empty(pool.shape[1])
+    total = np.zeros(pool.shape[1])
     count = merge_all(pool, closed, total, gap)
     if count < 2:
         return np.nan, 0

@@ -1,6 +1,6 @@
 """Cuts a batch of rows into pieces: each stream's rows in order, as rows or as summaries.
 
-A piece is a line of a table, and some float64 values:
+A piece is a header, and some float64 values:
 
 | kind    | `count`           | values                                      |
 |---------|-------------------|---------------------------------------------|
@@ -13,34 +13,47 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.kernels.jit import Floats, Ints, inner, kernel
+from covstream.kernels.jit import Floats, Ints, Records, inner, inplace
 from covstream.kernels.lanes import LANES, load, prefetch, spread, store
 from covstream.state.panes import pane_of
+from covstream.state.tables import Shape
 from covstream.stats.summary import Workspace, add_rows, copy_values, summary_size, workspace
 
 ROWS, SUMMARY, SKIPPED = range(3)
-STREAM, KIND, COUNT, SIZE, OLDEST, NEWEST = range(6)
-"""The table's columns. OLDEST and NEWEST span the timestamps of the records behind a piece."""
-COLUMNS = 6
+HEADER = np.dtype(
+    [(name, "i8") for name in ("stream", "kind", "count", "size", "oldest", "newest")]
+)
+"""`size` counts the values. `oldest` and `newest` span the timestamps of the records behind it."""
+_ORIGIN = np.dtype([("row", "i8"), ("event_time", "i8"), ("timestamp", "i8")])
+_USED = np.dtype([("headers", "i8"), ("values", "i8")])
 _MOST_VALUES = 100_000
-_ROW, _TIME, _STAMP = range(3)  # a row's marks: its index, event time and record timestamp
 _AHEAD = 24  # rows that are fetched before they are wanted
 _u = np.uint64
 
 
-class Shape(NamedTuple):
-    """What each stream's state consists of. A window of 0 ms is no window."""
-
-    features: int
-    blocks: int
-    window: int
-
-
 class Pieces(NamedTuple):
-    """A table of pieces, and their values end to end."""
+    """The pieces' headers, and their values end to end."""
 
-    table: Ints
+    headers: Records
     values: Floats
+
+
+class Runs(NamedTuple):
+    """Run i is the next `counts[i]` rows. They share a stream, an event time and a timestamp."""
+
+    rows: Floats
+    streams: Ints
+    counts: Ints
+    event_times: Ints
+    timestamps: Ints
+
+
+class _Output(NamedTuple):
+    """Room for pieces, and how much of it is `used`."""
+
+    headers: Records
+    values: Floats
+    used: Records
 
 
 @inner
@@ -49,85 +62,94 @@ def fewest_summary_rows(p: int) -> int:
     return max(8, -(-(2 + summary_size(p)) // (p + 1)))
 
 
-@kernel
+@inplace
 def _group(
-    streams: Ints, counts: Ints, event_times: Ints, timestamps: Ints, stream_count: int
-) -> tuple[Ints, Ints]:
-    """Counting sort: where each stream's rows start, and each row's marks in that order."""
-    starts = np.zeros(stream_count + 1, dtype=np.int64)
+    streams: Ints, counts: Ints, event_times: Ints, timestamps: Ints, starts: Ints, origins: Records
+) -> None:
+    """Counting sort: set the rows' origins, by stream. Stream s begins at `starts[s]`."""
     for run in range(len(streams)):
-        starts[_u(streams[run] + 1)] += counts[run]
-    for stream in range(stream_count):
-        starts[stream + 1] += starts[stream]
-    filled, marks = starts.copy(), np.empty((starts[-1], 3), dtype=np.int64)
-    row = 0
-    for run in range(len(streams)):
-        at, time, stamp = filled[_u(streams[run])], event_times[run], timestamps[run]
-        filled[_u(streams[run])] += counts[run]
-        for i in range(at, at + counts[run]):
-            marks[_u(i), _ROW], marks[_u(i), _TIME], marks[_u(i), _STAMP] = row, time, stamp
-            row += 1
-    return starts, marks
+        starts[_u(streams[run])] += counts[run]
+    for stream in range(1, len(starts)):
+        starts[stream] += starts[stream - 1]
+    row = len(origins)
+    for run in range(len(streams) - 1, -1, -1):
+        at, time, stamp = starts[_u(streams[run])], event_times[run], timestamps[run]
+        starts[_u(streams[run])] -= counts[run]
+        for _ in range(counts[run]):
+            at, row = at - 1, row - 1
+            origin = origins[_u(at)]
+            origin["row"], origin["event_time"], origin["timestamp"] = row, time, stamp
 
 
 @inner
-def _gather(own: Floats, rows: Floats, marks: Ints, count: int, sums: Floats) -> bool:
-    """Copy the rows of the first `count` marks to `own`. False if any of them has a NaN."""
+def _gather(target: Floats, rows: Floats, origins: Records, sums: Floats) -> bool:
+    """Fill `target` with the rows of the first origins. False if any of them has a NaN."""
     p, total = rows.shape[1], spread(0.0)
-    for i in range(count):
-        at, soon = marks[_u(i), _ROW] * p, marks[_u(min(i + _AHEAD, len(marks) - 1)), _ROW] * p
+    for i in range(len(target)):
+        at = origins[_u(i)]["row"] * p
+        soon = origins[_u(min(i + _AHEAD, len(origins) - 1))]["row"] * p
         prefetch(rows, soon + p - 1)
         for k in range(0, p, LANES):
             prefetch(rows, soon + k)
             values = load(rows, at + k, 0, p - k)
-            store(own, i * p + k, 0, p - k, values)
+            store(target, i * p + k, 0, p - k, values)
             total = total + values * spread(0.0)
     store(sums, 0, 0, LANES, total)
-    return bool(sums.sum() == 0)
+    complete = True
+    for lane in range(LANES):
+        complete &= sums[lane] == 0
+    return complete
 
 
 @inner
-def _add_piece(out: Pieces, used: Ints, stream: int, kind: int, size: int, marks: Ints) -> int:
-    """Add a table line for the rows with these marks, and return where its values start."""
-    oldest = newest = marks[0, _STAMP]
-    for i in range(len(marks)):
-        oldest, newest = min(oldest, marks[i, _STAMP]), max(newest, marks[i, _STAMP])
-    line = out.table[used[0]]
-    line[STREAM], line[KIND], line[COUNT], line[SIZE] = stream, kind, len(marks), size
-    line[OLDEST], line[NEWEST] = oldest, newest
-    used[0] += 1
-    used[1] += size
-    return int(used[1] - size)
+def _add_piece(out: _Output, stream: int, kind: int, size: int, origins: Records) -> int:
+    """Add a header for the rows with these origins, and return where its values start."""
+    oldest = newest = origins[0]["timestamp"]
+    for i in range(len(origins)):
+        stamp = origins[_u(i)]["timestamp"]
+        oldest, newest = min(oldest, stamp), max(newest, stamp)
+    used = out.used[0]
+    header = out.headers[used["headers"]]
+    header["stream"], header["kind"], header["count"] = stream, kind, len(origins)
+    header["size"], header["oldest"], header["newest"] = size, oldest, newest
+    used["headers"] += 1
+    used["values"] += size
+    return int(used["values"] - size)
 
 
-@kernel
-def _skip_incomplete(out: Pieces, used: Ints, stream: int, own: Floats, marks: Ints) -> int:
+@inplace
+def _skip_incomplete(
+    out: _Output, stream: int, rows: Floats, origins: Records, missing: Floats
+) -> int:
     """Add a piece for the rows with a NaN. The others move to the front; returns their number."""
-    p = own.shape[1]
-    missing, skipped, kept = np.zeros(p), np.empty_like(marks), 0
-    for i in range(len(marks)):
+    p, kept = rows.shape[1], 0
+    missing.fill(0.0)
+    for i in range(len(rows)):
         complete = True
         for k in range(p):
-            missing[k] += np.isnan(own[i, k])
-            complete &= not np.isnan(own[i, k])
-        copy_values(own[kept], own[i])
-        copy_values(marks[kept] if complete else skipped[i - kept], marks[i])
-        kept += complete
-    if kept < len(marks):
-        at = _add_piece(out, used, stream, SKIPPED, p, skipped[: len(marks) - kept])
+            missing[k] += np.isnan(rows[i, k])
+            complete &= not np.isnan(rows[i, k])
+        if complete:
+            copy_values(rows[kept], rows[i])
+            front, origin = origins[kept], origins[i]
+            front["event_time"] = origin["event_time"]
+            front["timestamp"], origin["timestamp"] = origin["timestamp"], front["timestamp"]
+            kept += 1
+    if kept < len(rows):
+        at = _add_piece(out, stream, SKIPPED, p, origins[kept : len(rows)])
         copy_values(out.values[at : at + p], missing)
     return kept
 
 
 @inner
-def _add_as_rows(out: Pieces, used: Ints, stream: int, rows: Floats, marks: Ints) -> None:
+def _add_as_rows(out: _Output, stream: int, rows: Floats, origins: Records) -> None:
     p = rows.shape[1]
     most = _MOST_VALUES // (p + 1)
     for start in range(0, len(rows), most):
         count = min(most, len(rows) - start)
-        at = _add_piece(out, used, stream, ROWS, count * (p + 1), marks[start : start + count])
+        at = _add_piece(out, stream, ROWS, count * (p + 1), origins[start : start + count])
         for i in range(count):
-            out.values[_u(at + i)] = marks[_u(start + i), _TIME]
+            out.values[_u(at + i)] = origins[_u(start + i)]["event_time"]
         for i in range(0, count * p, LANES):
             values = load(rows, start * p + i, 0, count * p - i)
             store(out.values, at + count + i, 0, count * p - i, values)
@@ -136,11 +158,10 @@ def _add_as_rows(out: Pieces, used: Ints, stream: int, rows: Floats, marks: Ints
 @inner
 def _cut_stream(
     shape: Shape,
-    out: Pieces,
-    used: Ints,
+    out: _Output,
     stream: int,
     rows: Floats,
-    marks: Ints,
+    origins: Records,
     earlier: int,
     work: Workspace,
 ) -> None:
@@ -150,60 +171,57 @@ def _cut_stream(
     length = min(n, max(-(-n // shape.blocks), earlier // shape.blocks))
     sent = start = 0
     while length >= worthwhile and start < n:
-        first = last = marks[start, _TIME]
+        first = last = origins[start]["event_time"]
         limit = start + length if n - start >= length + worthwhile else n  # leave no short rest
         end = start + 1
         while end < limit:
-            time = marks[_u(end), _TIME]
+            time = origins[_u(end)]["event_time"]
             if not first <= time <= last:
                 if window and pane_of(time, window) != pane_of(first, window):
                     break
                 first, last = min(first, time), max(last, time)
             end += 1
         if end - start >= worthwhile:
-            _add_as_rows(out, used, stream, rows[sent:start], marks[sent:])
-            at = _add_piece(out, used, stream, SUMMARY, size, marks[start:end])
+            _add_as_rows(out, stream, rows[sent:start], origins[sent:])
+            at = _add_piece(out, stream, SUMMARY, size, origins[start:end])
             values = out.values[at : at + size]
-            values[:] = 0.0
+            values.fill(0.0)
             values[0], values[1] = first, last
             add_rows(values[2:], rows[start:end], work)
             sent = end
         start = end
-    _add_as_rows(out, used, stream, rows[sent:], marks[sent:])
+    _add_as_rows(out, stream, rows[sent:], origins[sent:])
 
 
-@kernel
-def _cut(shape: Shape, out: Pieces, rows: Floats, starts: Ints, marks: Ints, earlier: Ints) -> Ints:
-    most = 0
-    for stream in range(len(earlier)):
-        most = max(most, starts[stream + 1] - starts[stream])
-    own, work = np.empty((most, shape.features)), workspace(shape.features)
-    used, sums = np.zeros(2, dtype=np.int64), np.empty(LANES)
-    for stream in range(len(earlier)):
-        n, rest = starts[stream + 1] - starts[stream], marks[starts[stream] :]
-        if not _gather(own, rows, rest, n, sums):
-            n = _skip_incomplete(out, used, stream, own, rest[:n])
-        _cut_stream(shape, out, used, stream, own[:n], rest, earlier[stream], work)
-    return used
-
-
-def cut(
+@inplace
+def _cut(
     shape: Shape,
+    out: _Output,
     rows: Floats,
-    streams: Ints,
-    counts: Ints,
-    event_times: Ints,
-    timestamps: Ints,
+    starts: Ints,
+    origins: Records,
     earlier: Ints,
-) -> Pieces:
+    work: Workspace,
+) -> None:
+    for stream in range(len(earlier)):
+        n, rest = starts[stream + 1] - starts[stream], origins[starts[stream] :]
+        if not _gather(work.rows[:n], rows, rest, work.centred[0]):
+            n = _skip_incomplete(out, stream, work.rows[:n], rest, work.gap)
+        _cut_stream(shape, out, stream, work.rows[:n], rest, earlier[stream], work)
+
+
+def cut(shape: Shape, runs: Runs, earlier: Ints) -> Pieces:
     """Cut runs of rows into pieces, ordered by stream number.
 
-    Run i is the next `counts[i]` rows, of stream `streams[i]`. Stream s is known to have had
-    `earlier[s]` rows before. A row with a NaN is skipped. No summary spans two panes.
+    Stream s is known to have had `earlier[s]` rows before. A row with a NaN is skipped. No summary
+    spans two panes.
     """
-    # A row never costs more than a line, itself and its time, however it travels.
-    out = Pieces(np.empty((len(rows), COLUMNS), np.int64), np.empty(rows.size + len(rows)))
-    starts, marks = _group(streams, counts, event_times, timestamps, len(earlier))
-    lines, values = _cut(shape, out, np.ascontiguousarray(rows), starts, marks, earlier)
-    table, kept = out.table[:lines].copy(), out.values[:values]
-    return Pieces(table, kept if 2 * values > len(out.values) else kept.copy())
+    rows = np.ascontiguousarray(runs.rows)
+    starts, origins = np.zeros(len(earlier) + 1, np.int64), np.empty(len(rows), _ORIGIN)
+    _group(runs.streams, runs.counts, runs.event_times, runs.timestamps, starts, origins)
+    # A row never costs more than a header, itself and its time, however it travels.
+    out = _Output(np.empty(len(rows), HEADER), np.empty(rows.size + len(rows)), np.zeros(1, _USED))
+    work = workspace(shape.features, np.diff(starts).max(initial=0))
+    _cut(shape, out, rows, starts, origins, earlier, work)
+    headers, values = out.headers[: out.used["headers"][0]], out.values[: out.used["values"][0]]
+    return Pieces(headers.copy(), values if 2 * len(values) > len(out.values) else values.copy())

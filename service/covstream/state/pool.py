@@ -13,12 +13,13 @@ _MOST_FETCHED = 256
 
 
 @inner
-def take(pool: Floats, free: Ints) -> int:
-    """The id of a newly emptied summary. The caller has made sure that one is free."""
-    taken: int = free[free[0]]
-    free[0] -= 1
-    pool[taken] = 0.0
-    return taken
+def held(pool: Floats, free: Ints, ids: Ints, place: int) -> int:
+    """The id at `ids[place]`, which gets an empty summary if it has none. One must be free."""
+    if ids[place] == 0:
+        ids[place] = free[free[0]]
+        free[0] -= 1
+        pool[ids[place]].fill(0.0)
+    return int(ids[place])
 
 
 @inner

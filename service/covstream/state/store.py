@@ -10,36 +10,26 @@ import numpy as np
 
 from covstream.kernels.arrays import lengthened
 from covstream.kernels.jit import Floats, Ints
+from covstream.state.blocks import FEWEST_ROWS
 from covstream.state.estimates import Estimates, estimate
-from covstream.state.fold import (
-    EARLIEST,
-    KEPT,
-    LATE,
-    LATEST,
-    MISSING,
-    NEVER,
-    SKIPS,
-    UNPLACED,
-    N,
-    State,
-    fold,
-    most_summaries,
-)
+from covstream.state.fold import fold_blocks, fold_panes, most_summaries
 from covstream.state.panes import PANES, drift, pane_of, pane_start
-from covstream.state.pieces import Pieces, Shape
+from covstream.state.pieces import Pieces
 from covstream.state.pool import give_back, grown
-from covstream.stats.summary import summary_size
+from covstream.state.tables import COUNTERS, NEVER, NO_ROWS, Shape, State
+from covstream.stats.summary import summary_size, workspace
 
 _LONGEST_STRIDE = 1 << 30  # bytes of address space
 _MOST_WAITING = 4
 
 
 class Saved(NamedTuple):
-    """One stream's whole state. `places` says where each summary belongs: 0 is the tip, 1 and up
-    are the blocks or kept rows, and -1 - i is place i in the ring of panes."""
+    """One stream's whole state. `places` says where each summary belongs: 0 is the open block, 1
+    and up are the closed blocks or the row buffer, and -1 - i is place i in the ring of panes."""
 
     window: int
-    facts: Ints
+    counters: np.void
+    missing: Ints
     places: Ints
     summaries: Floats
 
@@ -74,13 +64,16 @@ class Store:
         self.helper: Callable[[Callable[[], None]], Future[None]] | None = None
         """If set, it does the work of each `add` in turn. Every other call waits for that work."""
         self._adding: deque[Future[None]] = deque()
-        widths = MISSING + shape.features, shape.blocks + 2, PANES if shape.window else 0
-        facts, blocks, panes = (np.zeros((0, width), dtype=np.int64) for width in widths)
-        pool, free = np.zeros((1, summary_size(shape.features))), np.zeros(1, dtype=np.int64)
-        self._arrays = State(pool, free, facts, blocks, panes, sizes=np.zeros(blocks.shape))
+        self._arrays = State(
+            pool=np.zeros((1, summary_size(shape.features))),
+            free=np.zeros(1, np.int64),
+            counters=np.zeros(0, COUNTERS),
+            missing=np.zeros((0, shape.features), np.int64),
+            blocks=np.zeros((0, shape.blocks + 2), np.int64),
+            block_rows=np.zeros((0, shape.blocks + 2)),
+            panes=np.zeros((0, PANES if shape.window else 0), np.int64),
+        )
         self._spare_slots: list[int] = []
-        self._no_facts = np.zeros(widths[0], dtype=np.int64)
-        self._no_facts[[EARLIEST, LATEST, UNPLACED]] = -NEVER, NEVER, NEVER
 
     @property
     def _state(self) -> State:
@@ -90,7 +83,7 @@ class Store:
     @property
     def slot_count(self) -> int:
         """Every slot is below this number."""
-        return len(self._state.facts)
+        return len(self._state.counters)
 
     @property
     def nbytes(self) -> int:
@@ -100,13 +93,15 @@ class Store:
 
     def saved_bytes(self, slots: Ints) -> int:
         """About how large these streams are when saved."""
-        pool, _, facts, blocks, panes, _ = self._state
-        summaries = np.count_nonzero(blocks[slots]) + np.count_nonzero(panes[slots])
-        return int(summaries * pool[0].nbytes + len(slots) * facts.shape[1] * 8)
+        state = self._state
+        summaries = np.count_nonzero(state.blocks[slots]) + np.count_nonzero(state.panes[slots])
+        fixed = COUNTERS.itemsize + 8 * self.shape.features
+        return int(summaries * state.pool[0].nbytes + len(slots) * fixed)
 
     def blank(self) -> Saved:
         """The saved state of a stream with no rows."""
-        return Saved(self.shape.window, self._no_facts, self._no_facts[:0], self._state.pool[:0])
+        missing = np.zeros(self.shape.features, np.int64)
+        return Saved(self.shape.window, NO_ROWS, missing, missing[:0], self._state.pool[:0])
 
     def open(self) -> int:
         """The slot of a new, empty stream."""
@@ -116,7 +111,7 @@ class Store:
             self._arrays = State._make([pool, free, *(lengthened(table, new) for table in tables)])
             self._spare_slots = list(range(new - 1, old - 1, -1))
         slot = self._spare_slots.pop()
-        self._state.facts[slot], self._state.sizes[slot, KEPT] = self._no_facts, 0
+        self._state.counters[slot], self._state.missing[slot] = NO_ROWS, 0
         return slot
 
     def close(self, slot: int) -> None:
@@ -137,43 +132,47 @@ class Store:
 
     def save(self, slot: int) -> Saved:
         """A copy of a stream's state."""
-        pool, _, facts, blocks, panes, _ = self._state
-        ids = np.concatenate([panes[slot, ::-1], blocks[slot]])
-        (held,) = ids.nonzero()
-        return Saved(self.shape.window, facts[slot].copy(), held - panes.shape[1], pool[ids[held]])
+        state = self._state
+        ids = np.concatenate([state.panes[slot, ::-1], state.blocks[slot]])
+        (used,) = ids.nonzero()
+        counters, missing = state.counters[slot].copy(), state.missing[slot].copy()
+        places = used - state.panes.shape[1]
+        return Saved(self.shape.window, counters, missing, places, state.pool[ids[used]])
 
     def load(self, saved: Saved) -> int:
         """The slot of a stream with this state. Panes of another window length are left out."""
         slot = self.open()
         self._reserve(len(saved.places))
-        pool, free, facts, blocks, panes, sizes = self._state
-        facts[slot] = saved.facts
-        places, summaries = saved.places, saved.summaries
+        state, places, summaries = self._state, saved.places, saved.summaries
+        state.counters[slot], state.missing[slot] = saved.counters, saved.missing
         if saved.window != self.shape.window:
             places, summaries = places[places >= 0], summaries[places >= 0]
-            facts[slot, [LATE, UNPLACED]] = 0, facts[slot, LATEST]
-        free[0] -= len(places)
-        taken = free[free[0] + 1 : free[0] + 1 + len(places)]
-        pool[taken] = summaries
-        ids = np.zeros(panes.shape[1] + blocks.shape[1], dtype=np.int64)
-        ids[places + panes.shape[1]] = taken
-        panes[slot, ::-1], blocks[slot] = ids[: panes.shape[1]], ids[panes.shape[1] :]
-        sizes[slot] = pool[blocks[slot], 0]
-        sizes[slot, KEPT] = saved.facts[N] if sizes[slot, 1] < 0 else 0
+            stream = state.counters[slot]
+            stream["late"], stream["unplaced"] = 0, stream["latest"]
+        state.free[0] -= len(places)
+        taken = state.free[state.free[0] + 1 :][: len(places)]
+        state.pool[taken] = summaries
+        panes = state.panes.shape[1]
+        ids = np.zeros(panes + state.blocks.shape[1], dtype=np.int64)
+        ids[places + panes] = taken
+        state.panes[slot, ::-1], state.blocks[slot] = ids[:panes], ids[panes:]
+        state.block_rows[slot] = state.pool[state.blocks[slot], 0]
         return slot
 
     def report(self, slots: Ints, alpha: float | None, window_alpha: float | None) -> Report:
         """Estimates for these streams and their windows; an alpha of None leaves out the bounds."""
-        pool, _, all_facts, blocks, panes, _ = self._state
-        p, facts = self.shape.features, all_facts[slots]
-        windowed = self.shape.window > 0
+        state, p = self._state, self.shape.features
+        counters, recent = state.counters[slots], None
+        buffered = counters["buffered"].copy()
+        if self.shape.window:
+            recent = estimate(state.pool, state.panes[slots], 0 * buffered, p, window_alpha)
         return Report(
-            skipped=facts[:, SKIPS].tolist(),
-            missing=facts[:, MISSING:],
-            event_time=[None if time == NEVER else time for time in facts[:, LATEST].tolist()],
-            overall=estimate(pool, blocks[slots], p, alpha),
-            recent=estimate(pool, panes[slots], p, window_alpha) if windowed else None,
-            windows=[self._window(slot) for slot in slots.tolist()] if windowed else [],
+            skipped=counters["skipped"].tolist(),
+            missing=state.missing[slots],
+            event_time=[None if time == NEVER else time for time in counters["latest"].tolist()],
+            overall=estimate(state.pool, state.blocks[slots], buffered, p, alpha),
+            recent=recent,
+            windows=[self._window(slot) for slot in slots.tolist()] if recent else [],
         )
 
     def _wait(self, most: int) -> None:
@@ -183,27 +182,31 @@ class Store:
             self._adding.popleft()
 
     def _fold(self, slots: Ints, pieces: Pieces) -> None:
-        while len(slots):
-            self._reserve(most_summaries(self.shape))
-            lines, values = fold(self.shape, self._arrays, slots, pieces)
-            slots, pieces = slots[lines:], Pieces(pieces.table[lines:], pieces.values[values:])
+        work = workspace(self.shape.features, FEWEST_ROWS)
+        for fold in (fold_panes, fold_blocks) if self.shape.window else (fold_blocks,):
+            done = at = 0
+            while done < len(slots):
+                self._reserve(most_summaries(self.shape))
+                rest = Pieces(pieces.headers[done:], pieces.values[at:])
+                count, values = fold(self.shape, self._arrays, slots[done:], rest, work)
+                done, at = done + count, at + values
 
     def _reserve(self, summaries: int) -> None:
-        pool, free, facts = self._arrays[:3]
+        pool, free = self._arrays.pool, self._arrays.free
         if free[0] < summaries:
             # Growing copies the pool, so go straight for what the streams will need in the end.
-            needed = len(facts) * most_summaries(self.shape) - len(pool)
+            needed = len(self._arrays.counters) * most_summaries(self.shape) - len(pool)
             more = max(summaries, len(pool), min(needed, _LONGEST_STRIDE // pool[0].nbytes))
             pool, free = grown(pool, free, more)
             self._arrays = self._arrays._replace(pool=pool, free=free)
 
     def _window(self, slot: int) -> Window | None:
-        facts, length = self._state.facts[slot, :MISSING].tolist(), self.shape.window
-        if facts[LATEST] == NEVER:
+        stream, length = self._state.counters[slot], self.shape.window
+        if stream["latest"] == NEVER:
             return None
-        newest = pane_of(facts[LATEST], length)
+        newest = pane_of(int(stream["latest"]), length)
         start, end = pane_start(newest + 1 - PANES, length), pane_start(newest + 1, length)
-        full = facts[EARLIEST] <= start and facts[UNPLACED] < start
+        full = bool(stream["earliest"] <= start and stream["unplaced"] < start)
         gap = np.empty(self.shape.features)
         signal = drift(self._state.pool, self._state.panes[slot], newest, gap)
-        return Window(start, end, full, facts[LATE], *signal)
+        return Window(start, end, full, int(stream["late"]), *signal)

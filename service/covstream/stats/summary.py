@@ -9,16 +9,24 @@ shift. The comoment is the sum of the centred rows' outer products. All zeros is
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from covstream.kernels.jit import Floats, inner, kernel
+from covstream.kernels.jit import Floats, inner
 from covstream.kernels.lanes import LANES, load, multiply_add, spread, store
 
 BLOCK_ROWS = 256
-Workspace = tuple[Floats, Floats, Floats]
 _u = np.uint64  # unsigned indices spare Numba its check for negative ones, so loops vectorise
+
+
+class Workspace(NamedTuple):
+    """Scratch space: a centred block, its n and mean, a vector, and room for a caller's rows."""
+
+    centred: Floats
+    head: Floats
+    gap: Floats
+    rows: Floats
 
 
 @inner
@@ -144,12 +152,10 @@ def _add_products(triangle: Floats, centred: Floats, count: int, p: int) -> None
             _add_to_row(triangle, p, k + 3, j, s3)
 
 
-@kernel
-def workspace(p: int) -> Workspace:
-    """Scratch space for `add_rows`: a centred block, its n and mean, and a vector."""
+def workspace(p: int, rows: int = 0) -> Workspace:
     # Whole vectors are read past the last feature, and this keeps rows out of one cache set too.
     centred = np.zeros((BLOCK_ROWS + 1, -(-p // LANES) * LANES + LANES))
-    return centred, np.zeros(1 + 2 * p), np.zeros(p)
+    return Workspace(centred, np.zeros(1 + 2 * p), np.zeros(p), np.empty((rows, p)))
 
 
 @inner
@@ -172,7 +178,7 @@ def _centre(rows: Floats, start: int, count: int, centred: Floats, head: Floats)
 @inner
 def add_rows(summary: Floats, rows: Floats, work: Workspace) -> None:
     """Add C-contiguous rows: one by Welford's update, more as centred blocks that are merged."""
-    centred, head, gap = work
+    centred, head, gap = work.centred, work.head, work.gap
     p = len(gap)
     if len(rows) == 1:
         add_row(summary, rows[0], gap)

@@ -1,10 +1,10 @@
 """The loops that take the library's estimators over an array of rows."""
 
-from covstream.kernels.jit import Floats, kernel
-from covstream.stats.summary import BLOCK_ROWS, add_row, add_rows, copy_values, merge
+from covstream.kernels.jit import Floats, inplace
+from covstream.stats.summary import BLOCK_ROWS, Workspace, add_row, add_rows, copy_values, merge
 
 
-@kernel
+@inplace
 def add_each_row(summary: Floats, settled: Floats, rows: Floats, gap: Floats) -> None:
     """Welford's update for every row.
 
@@ -20,10 +20,8 @@ def add_each_row(summary: Floats, settled: Floats, rows: Floats, gap: Floats) ->
                 recent[j] = 0.0
 
 
-@kernel
-def add_to_tree(
-    levels: Floats, rows: Floats, block_size: int, work: tuple[Floats, Floats, Floats]
-) -> None:
+@inplace
+def add_to_tree(levels: Floats, rows: Floats, block_size: int, work: Workspace) -> None:
     """Add rows to a balanced merge tree, which is kept like the digits of a binary counter.
 
     `levels[0]` summarises the unfinished block; `levels[i]` is empty or holds 2**(i-1) blocks.
@@ -38,7 +36,7 @@ def add_to_tree(
         if block[0] == block_size:
             level = 1
             while levels[level, 0] > 0:
-                merge(block, levels[level], work[2])
+                merge(block, levels[level], work.gap)
                 levels[level].fill(0.0)
                 level += 1
             copy_values(levels[level], block)

@@ -2,31 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from covstream.decode.decoder import Decoder
 from covstream.kernels.arrays import lengthened
-from covstream.kernels.jit import Floats, Ints
+from covstream.kernels.jit import Ints
 from covstream.kernels.key_numbers import KeyNumbers
 from covstream.kernels.strings import Strings
 from covstream.records.delta import Delta, encode_delta, route
 from covstream.records.messages import Batch, Outgoing, Rejection, SiteSummary
 from covstream.settings import Settings
-from covstream.state.pieces import (
-    COUNT,
-    KIND,
-    SIZE,
-    SKIPPED,
-    STREAM,
-    SUMMARY,
-    Pieces,
-    Shape,
-    cut,
-    fewest_summary_rows,
-)
+from covstream.state.pieces import HEADER, SKIPPED, SUMMARY, Pieces, Runs, cut, fewest_summary_rows
+from covstream.state.tables import Shape
 from covstream.steps.output import Output
 
 _MOST_HELD_BYTES = 8 << 20
@@ -37,18 +27,8 @@ _MEMORY_MS = 3000
 _STREAM = np.dtype([("partition", "i8"), ("rows", "i8"), ("busy_at", "i8")])
 
 
-class _Runs(NamedTuple):
-    """The arguments of `cut` that come from a batch."""
-
-    rows: Floats
-    streams: Ints
-    counts: Ints
-    event_times: Ints
-    timestamps: Ints
-
-
 def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=parts[0].dtype)
 
 
 class Accumulator:
@@ -59,7 +39,7 @@ class Accumulator:
         self._topic = settings.delta_topic
         self._shape = shape
         self._partitions = delta_partitions
-        self._held: list[_Runs] = []
+        self._held: list[Runs] = []
         self._queued: dict[int, list[Pieces]] = defaultdict(list)
         self._held_bytes = self._queued_bytes = self._now = 0
         self._numbers, self._streams = KeyNumbers(), np.zeros(0, _STREAM)
@@ -85,7 +65,7 @@ class Accumulator:
         if decoded.keys:
             times = decoded.event_times, decoded.timestamps
             streams = self._number(decoded.keys)
-            self._held.append(_Runs(decoded.rows, streams, decoded.counts, *times))
+            self._held.append(Runs(decoded.rows, streams, decoded.counts, *times))
             self._held_bytes += decoded.rows.nbytes
         if decoded.summaries:
             self._queue_summaries(decoded.summaries)
@@ -100,7 +80,7 @@ class Accumulator:
         output = self.output
         for partition, parts in self._queued.items():
             pieces = Pieces(*map(_joined, zip(*parts, strict=True)))
-            for record in encode_delta(Delta(self._numbers.keys[pieces.table[:, STREAM]], pieces)):
+            for record in encode_delta(Delta(self._numbers.keys[pieces.headers["stream"]], pieces)):
                 output.add(Outgoing(self._topic, None, record, partition))
                 output.counts["delta_bytes"] += len(record)
         self.drop()
@@ -127,7 +107,7 @@ class Accumulator:
         held, self._held, self._held_bytes = self._held, [], 0
         if not held:
             return
-        runs = _Runs(*map(_joined, zip(*held, strict=True)))
+        runs = Runs(*map(_joined, zip(*held, strict=True)))
         # Rank the streams so that those of one partition, and so their pieces, are together.
         rows = np.bincount(runs.streams, runs.counts).astype(np.int64)
         streams = np.flatnonzero(rows)
@@ -135,10 +115,12 @@ class Accumulator:
         ranks = np.empty_like(rows)
         ranks[streams] = np.arange(len(streams))
         earlier = self._recall(streams, rows[streams])
-        table, values = cut(self._shape, *runs._replace(streams=ranks[runs.streams]), earlier)
-        table[:, STREAM] = streams[table[:, STREAM]]
-        self.output.counts["skipped_rows"] += int(table[table[:, KIND] == SKIPPED, COUNT].sum())
-        self._queue(Pieces(table, values))
+        headers, values = cut(self._shape, runs._replace(streams=ranks[runs.streams]), earlier)
+        headers["stream"] = streams[headers["stream"]]
+        self.output.counts["skipped_rows"] += int(
+            headers["count"][headers["kind"] == SKIPPED].sum()
+        )
+        self._queue(Pieces(headers, values))
 
     def _by_partition(self, streams: Ints) -> Ints:
         narrow = np.min_scalar_type(self._partitions)  # which NumPy sorts in linear time
@@ -148,27 +130,31 @@ class Accumulator:
         """The rows that each stream has lately had, to which these are now added."""
         earlier = np.zeros_like(rows)
         busy = np.flatnonzero(rows >= fewest_summary_rows(self._shape.features))
-        own, counts, busy_at = streams[busy], self._streams["rows"], self._streams["busy_at"]
-        earlier[busy] = counts[own] * (self._now - busy_at[own] < _MEMORY_MS)
-        counts[own], busy_at[own] = earlier[busy] + rows[busy], self._now
+        chosen, counts, busy_at = streams[busy], self._streams["rows"], self._streams["busy_at"]
+        earlier[busy] = counts[chosen] * (self._now - busy_at[chosen] < _MEMORY_MS)
+        counts[chosen], busy_at[chosen] = earlier[busy] + rows[busy], self._now
         return earlier
 
     def _queue_summaries(self, summaries: list[SiteSummary]) -> None:
         streams = self._number(Strings.of([summary.key for summary in summaries]))
         order = self._by_partition(streams)
-        own = [summaries[i] for i in order.tolist()]
-        table = np.array([(0, SUMMARY, 1, 2 + len(s.packed), *[s.timestamp] * 2) for s in own])
-        table[:, STREAM] = streams[order]
-        values = np.concatenate([np.append([s.event_time] * 2, s.packed) for s in own])
-        self._queue(Pieces(table, values))
+        summaries = [summaries[i] for i in order.tolist()]
+        headers = np.zeros(len(summaries), HEADER)
+        headers["stream"], headers["kind"], headers["count"] = streams[order], SUMMARY, 1
+        headers["size"] = 2 + len(summaries[0].packed)
+        headers["oldest"] = headers["newest"] = [summary.timestamp for summary in summaries]
+        values = np.concatenate([np.append([s.event_time] * 2, s.packed) for s in summaries])
+        self._queue(Pieces(headers, values))
 
     def _queue(self, pieces: Pieces) -> None:
         """Share out pieces that are in the order of their partitions."""
-        table, values = pieces
-        partitions = self._streams["partition"][table[:, STREAM]]
+        headers, values = pieces
+        partitions = self._streams["partition"][headers["stream"]]
         ends = np.searchsorted(partitions, np.arange(self._partitions + 1))
-        value_ends = np.append(0, np.cumsum(table[:, SIZE]))[ends].tolist()
+        value_ends = np.append(0, np.cumsum(headers["size"]))[ends].tolist()
         for i in np.flatnonzero(np.diff(ends)).tolist():
-            own = Pieces(table[ends[i] : ends[i + 1]], values[value_ends[i] : value_ends[i + 1]])
-            self._queued[i].append(own)
-        self._queued_bytes += values.nbytes + table.nbytes
+            share = Pieces(
+                headers[ends[i] : ends[i + 1]], values[value_ends[i] : value_ends[i + 1]]
+            )
+            self._queued[i].append(share)
+        self._queued_bytes += values.nbytes + headers.nbytes

@@ -9,7 +9,7 @@ from covstream.records.delta import decode_delta
 from covstream.records.snapshot import SnapshotWriter, largest_snapshot
 from covstream.settings import Settings
 from covstream.state.blocks import blocks_for
-from covstream.state.pieces import Shape
+from covstream.state.tables import Shape
 from covstream.steps.partition import Partition
 
 _GROUP_BYTES = 1 << 20

@@ -23,13 +23,12 @@ from covstream.records.delta import Delta, Reset
 from covstream.records.messages import CONTENT_TYPE, DRIFT_LEVEL, Outgoing, Reason
 from covstream.records.snapshot import SnapshotWriter
 from covstream.settings import PREFIX, Settings
-from covstream.state.fold import NEVER
-from covstream.state.pieces import KIND, SIZE, Shape
 from covstream.state.store import Store
-from covstream.steps.book import ENTRY, NEW_ENTRY, note_pieces, unpublished
+from covstream.state.tables import NEVER, Shape
 from covstream.steps.output import Output
 from covstream.steps.refusals import as_input
 from covstream.steps.slots import NONE, Slots
+from covstream.steps.status import NEW_STREAM, STATUS, note_pieces, unpublished
 
 _LEAST_REPLAY_BYTES = 4 << 20
 
@@ -57,7 +56,7 @@ class Partition:
         self.store = Store(shape)
         self._settings = settings
         self._slots = Slots()
-        self._book = np.zeros(0, ENTRY)
+        self._status = np.zeros(0, STATUS)
         self._decided_more = False
         self._replay_bytes = self._unsaved_bytes = 0
         self._round: deque[bytes] = deque()
@@ -72,9 +71,9 @@ class Partition:
 
     def restore(self, key: bytes, checkpoint: Checkpoint, chunks: int, now: int) -> None:
         """Take a stream from its checkpoint. It is published again, as the settings may differ."""
-        entry = self._enter(key, self.store.load(checkpoint.saved))
-        entry["next_offset"], entry["last_seen"] = checkpoint.next_offset, checkpoint.last_seen
-        entry["chunks"], entry["unpublished"], entry["changed_at"] = chunks, True, now
+        stream = self._enter(key, self.store.load(checkpoint.saved))
+        stream["next_offset"], stream["last_seen"] = checkpoint.next_offset, checkpoint.last_seen
+        stream["chunks"], stream["unpublished"], stream["changed_at"] = chunks, True, now
 
     def mark_damaged(self, key: bytes, chunks: int, problem: str) -> None:
         """Hold the place of a stream whose checkpoint cannot be read."""
@@ -93,26 +92,26 @@ class Partition:
                 self._remove(delta.key)
             return
 
-        keys, (table, values) = delta
-        self._replay_bytes += values.nbytes + table.nbytes // 2
+        keys, (headers, values) = delta
+        self._replay_bytes += values.nbytes + headers.nbytes // 2
         slots = self._slots.of(keys)
-        if undecided and len(strangers := np.flatnonzero(slots == NONE)):
+        if undecided and len(unknown := np.flatnonzero(slots == NONE)):
             empty = encode_checkpoint(Checkpoint(offset, sent, self.store.blank()))
-            for key in list(dict.fromkeys(keys[strangers].tolist()))[: max(room, 0)]:
+            for key in list(dict.fromkeys(keys[unknown].tolist()))[: max(room, 0)]:
                 self._enter(key, slot := self.store.open())
                 self._write_chunks(slot, empty)
             slots = self._slots.of(keys)
             self._refuse(delta, np.flatnonzero(slots == NONE), offset)
-        note_pieces(self._book, slots, table, offset, sent, now, offset >= self.unseen_from)
+        note_pieces(self._status, slots, headers, offset, sent, now, offset >= self.unseen_from)
         self.store.add(slots, delta.pieces)
 
     def unpublished(self, published_by: int) -> tuple[Ints, Ints]:
         """The changed streams last published by that time, stalest first, and when they changed."""
-        return unpublished(self._book, published_by)
+        return unpublished(self._status, published_by)
 
     def publish(self, slots: Ints, writer: SnapshotWriter, now: int) -> int:
         """Add these streams' snapshots to the output, and return their size."""
-        book, report = self._book, writer.report(self.store, slots)
+        status, report = self._status, writer.report(self.store, slots)
         keys, topic = list(map(self._slots.key, slots.tolist())), self._settings.output_topic
         snapshots = writer.write(keys, report)
         for key, snapshot in zip(keys, snapshots, strict=True):
@@ -120,20 +119,24 @@ class Partition:
         for slot, window in zip(slots, report.windows, strict=False):
             if window and window.drift_p_value <= DRIFT_LEVEL:
                 self.output.counts["drift_flags"] += int(
-                    book["flagged_pane"][slot] != window.drift_pane
+                    status["flagged_pane"][slot] != window.drift_pane
                 )
-                book["flagged_pane"][slot] = window.drift_pane
+                status["flagged_pane"][slot] = window.drift_pane
         self.output.counts["snapshots"] += len(slots)
-        waits = [book[name][slots] for name in ("oldest", "newest", "waiting")]
+        waits = [status[name][slots] for name in ("oldest", "newest", "waiting")]
         self.output.waits.append(np.array(waits, dtype=np.float64))
-        book["unpublished"][slots], book["published_at"][slots] = False, now
-        book["oldest"][slots], book["newest"][slots], book["waiting"][slots] = -NEVER, NEVER, 0
+        status["unpublished"][slots], status["published_at"][slots] = False, now
+        status["oldest"][slots], status["newest"][slots], status["waiting"][slots] = (
+            -NEVER,
+            NEVER,
+            0,
+        )
         return sum(map(len, snapshots))
 
     def expire(self, seen_before: int, most: int) -> None:
         """Remove up to `most` streams that have had no delta since that time."""
-        book = self._book
-        idle = book["open"] & ~book["unpublished"] & (book["last_seen"] < seen_before)
+        status = self._status
+        idle = status["open"] & ~status["unpublished"] & (status["last_seen"] < seen_before)
         for slot in np.flatnonzero(idle)[:most].tolist():
             self._remove(self._slots.key(slot))
 
@@ -185,25 +188,25 @@ class Partition:
         return self._replay_bytes >= 4 * self._unsaved_bytes
 
     def _unsaved(self) -> Ints:
-        return np.flatnonzero(self._book["unsaved"])
+        return np.flatnonzero(self._status["unsaved"])
 
     def _enter(self, key: bytes, slot: int) -> np.void:
-        if len(self._book) < self.store.slot_count:
-            self._book = lengthened(self._book, self.store.slot_count)
+        if len(self._status) < self.store.slot_count:
+            self._status = lengthened(self._status, self.store.slot_count)
         self._slots.add(key, slot)
-        self._book[slot] = NEW_ENTRY
-        entry: np.void = self._book[slot]
-        return entry
+        self._status[slot] = NEW_STREAM
+        stream: np.void = self._status[slot]
+        return stream
 
     def _save(self, slot: int) -> int:
-        entry = self._book[slot]
-        entry["next_offset"], entry["unsaved"] = self.position, False
-        state = Checkpoint(self.position, int(entry["last_seen"]), self.store.save(slot))
+        stream = self._status[slot]
+        stream["next_offset"], stream["unsaved"] = self.position, False
+        state = Checkpoint(self.position, int(stream["last_seen"]), self.store.save(slot))
         self._write_chunks(slot, chunks := encode_checkpoint(state))
         return sum(map(len, chunks))
 
     def _write_chunks(self, slot: int, chunks: list[bytes]) -> None:
-        key, counts = self._slots.key(slot), self._book["chunks"]
+        key, counts = self._slots.key(slot), self._status["chunks"]
         for i in range(max(len(chunks), counts[slot])):
             self._write(chunk_key(key, i), chunks[i] if i < len(chunks) else None)
         counts[slot] = len(chunks)
@@ -225,18 +228,17 @@ class Partition:
         if (slot := self._slots.get(key)) is not None:
             self._write_chunks(slot, [])
             self.store.close(slot)
-            self._book[slot] = np.zeros((), ENTRY)
+            self._status[slot] = np.zeros((), STATUS)
             self._slots.remove(slot)
 
     def _refuse(self, delta: Delta, refused: Ints, offset: int) -> None:
-        settings, (table, values) = self._settings, delta.pieces
+        settings, (headers, values) = self._settings, delta.pieces
         detail = f"this worker holds {PREFIX}MAX_STREAMS={settings.max_streams} streams"
         where = Reason.TOO_MANY_STREAMS.value, detail, settings.delta_topic, self.number, offset
-        ends = np.cumsum(table[:, SIZE])
+        ends = np.cumsum(headers["size"])
         for i, key in zip(refused.tolist(), delta.keys[refused].tolist(), strict=True):
             self._decided_more = True
-            own = values[ends[i] - table[i, SIZE] : ends[i]]
-            for time, kind, value in as_input(table[i, KIND], own, self.store.shape.features):
-                headers = [(CONTENT_TYPE, kind.encode())]
-                letter = DeadLetter(*where, time, key, value, headers)
+            piece = values[ends[i] - headers[i]["size"] : ends[i]]
+            for time, kind, value in as_input(headers[i]["kind"], piece, self.store.shape.features):
+                letter = DeadLetter(*where, time, key, value, [(CONTENT_TYPE, kind.encode())])
                 self.output.add_dead_letter(settings.dead_letter_topic, letter)

@@ -24,7 +24,7 @@ from covstream.records.envelope import Corrupt, TooNew
 from covstream.records.messages import Outgoing
 from covstream.records.snapshot import largest_snapshot
 from covstream.settings import PREFIX, Settings
-from covstream.state.pieces import Shape
+from covstream.state.tables import Shape
 from covstream.steps.merge import wanted_shape
 
 log = logging.getLogger(__name__)

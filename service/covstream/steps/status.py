@@ -1,0 +1,54 @@
+"""What a partition notes about each stream besides its statistics: its status, by slot."""
+
+import numpy as np
+
+from covstream.kernels.jit import Ints, Records, inplace
+from covstream.state.tables import NEVER
+from covstream.steps.slots import NONE
+
+STATUS = np.dtype(
+    [
+        ("open", "?"),
+        ("unsaved", "?"),
+        ("unpublished", "?"),
+        ("next_offset", "i8"),  # the stream's checkpoint covers the deltas before this
+        ("chunks", "i8"),  # how many records that checkpoint takes
+        ("last_seen", "i8"),
+        ("changed_at", "i8"),
+        ("published_at", "i8"),
+        ("oldest", "i8"),  # the timestamps and the number of the rows that await a snapshot
+        ("newest", "i8"),
+        ("waiting", "i8"),
+        ("flagged_pane", "i8"),
+    ],
+    align=True,
+)
+NEW_STREAM = (True, False, False, 0, 0, 0, 0, NEVER, -NEVER, NEVER, 0, NEVER)
+
+
+@inplace
+def note_pieces(
+    status: Records, slots: Ints, headers: Records, offset: int, sent: int, now: int, unseen: bool
+) -> None:
+    """Note the pieces of the delta at `offset`. One that a checkpoint covers gets slot NONE."""
+    for i in range(len(slots)):
+        if slots[i] == NONE:
+            continue
+        stream = status[slots[i]]
+        if stream["next_offset"] > offset:
+            slots[i] = NONE
+            continue
+        if not stream["unpublished"]:
+            stream["changed_at"] = now
+        stream["unpublished"], stream["unsaved"], stream["last_seen"] = True, True, sent
+        if unseen:
+            stream["oldest"] = min(stream["oldest"], headers[i]["oldest"])
+            stream["newest"] = max(stream["newest"], headers[i]["newest"])
+            stream["waiting"] += headers[i]["count"]
+
+
+def unpublished(status: Records, published_by: int) -> tuple[Ints, Ints]:
+    """The changed streams last published by that time, stalest first, and when they changed."""
+    slots = np.flatnonzero(status["unpublished"] & (status["published_at"] <= published_by))
+    slots = slots[np.argsort(status["changed_at"][slots], kind="stable")]
+    return slots, status["changed_at"][slots]
