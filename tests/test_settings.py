@@ -32,6 +32,10 @@ def test_variables_are_read_and_flags_go_on_top(monkeypatch):
         ("WINDOW", "90", "WINDOW takes a duration"),
         ("WINDWO", "1h", "WINDOW?"),
         ("BOUNDS", "calibrated", "CALIBRATION_FILE"),
+        ("SAMPLE", "99ms", "SAMPLE must be between 100ms"),
+        ("SERIES_FIELD", "symbol", "SERIES_FIELD needs COVSTREAM_SAMPLE"),
+        ("FILL", "5m", "FILL needs COVSTREAM_SAMPLE"),
+        ("CHANGE", "diff", "CHANGE needs COVSTREAM_SAMPLE"),
         ("APPLICATION_ID", "a b", "APPLICATION_ID"),
         ("OUTPUT_TOPIC", "covstream.observations", "OUTPUT_TOPIC"),
         ("KAFKA_ISOLATION_LEVEL", "read_uncommitted", "KAFKA_ISOLATION_LEVEL cannot be set"),
@@ -47,6 +51,33 @@ def test_a_wrong_setting_is_named_in_one_line(monkeypatch, capsys, name, value, 
     assert main(["run"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert f"COVSTREAM_{named}" in line
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"series_field": "@key", "stream": None, "key_field": None},
+        {"bounds": "calibrated", "incomplete_rows": "pairwise"},
+    ],
+)
+def test_settings_that_cannot_work_together_are_refused_by_name(given):
+    with pytest.raises(CovstreamError) as refusal:
+        load_settings(**{"sample": "1s", "calibration_file": "table.json"} | given)
+    assert all(f"COVSTREAM_{name.upper()}" in str(refusal.value) for name in given)
+
+
+@pytest.mark.parametrize(
+    ("given", "limit"),
+    [
+        ({}, None),
+        ({"window": "1h"}, 360_000),
+        ({"sample": "1h", "grace": "100ms"}, 5000),
+        ({"sample": "1s", "grace": "1m", "window": "1h"}, 60_000),
+        ({"sample": "1s", "future_allowance": "1h"}, 3_600_000),
+    ],
+)
+def test_the_default_future_allowance_protects_windows_and_intervals(given, limit):
+    assert load_settings(**given).future_limit_ms == limit
 
 
 def test_service_links_are_not_taken_for_misspellings(monkeypatch):

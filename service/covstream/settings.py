@@ -24,6 +24,7 @@ KAFKA_PREFIX = PREFIX + "KAFKA_"
 MAX_FEATURES = 256
 _UNIT_MS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000}
 _LONGEST_MS = 36_500 * _UNIT_MS["d"]
+_LEAST_FUTURE_MS = 5000
 
 
 def _names(value: object) -> object:
@@ -63,9 +64,17 @@ def milliseconds(text: str, least_ms: int = 100) -> int:
         raise ValueError("takes a duration such as 90s, 15m, 1h or 7d")
     length = int(match[1]) * _UNIT_MS[match[2]]
     if not least_ms <= length <= _LONGEST_MS:
-        least = f"{least_ms}ms" if least_ms % 1000 else f"{least_ms // 1000}s"
-        raise ValueError(f"must be between {least} and 36500d")
+        raise ValueError(f"must be between {duration_text(least_ms)} and 36500d")
     return length
+
+
+def duration_text(length: int) -> str:
+    """
+    >>> duration_text(90_000), duration_text(7_200_000)
+    ('90s', '2h')
+    """
+    unit = next(unit for unit in reversed(_UNIT_MS) if length % _UNIT_MS[unit] == 0)
+    return f"{length // _UNIT_MS[unit]}{unit}"
 
 
 def _duration(least_ms: int) -> BeforeValidator:
@@ -161,9 +170,12 @@ class Settings(BaseSettings):
     @property
     def future_limit_ms(self) -> int | None:
         """How far ahead of the clock an event time may be; None where any time is taken."""
-        if self.future_allowance is None and self.window is not None:
-            return max(5000, self.window // 10)
-        return self.future_allowance
+        if self.future_allowance is not None:
+            return self.future_allowance
+        limits = [self.window // 10] if self.window else []
+        # A reading that is further ahead than the grace would make its successors late.
+        limits += [self.grace] if self.sample else []
+        return max(_LEAST_FUTURE_MS, min(limits)) if limits else None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -184,6 +196,26 @@ class Settings(BaseSettings):
             )
         if self.bounds == "calibrated" and self.calibration_file is None:
             raise ValueError(f"{PREFIX}BOUNDS=calibrated needs {PREFIX}CALIBRATION_FILE")
+        return self
+
+    @model_validator(mode="after")
+    def _compatible(self) -> Self:
+        for name in "series_field", "fill", "change":
+            if getattr(self, name) and not self.sample:
+                raise ValueError(
+                    f"{PREFIX}{name.upper()} needs {PREFIX}SAMPLE, the length of the interval "
+                    "that makes one row, such as 1m"
+                )
+        if self.series_field == "@key" and not (self.stream or self.key_field):
+            raise ValueError(
+                f"{PREFIX}SERIES_FIELD=@key needs {PREFIX}STREAM or {PREFIX}KEY_FIELD, or each "
+                "series would be a stream of its own"
+            )
+        if self.incomplete_rows == "pairwise" and self.bounds == "calibrated":
+            raise ValueError(
+                f"{PREFIX}BOUNDS=calibrated is for complete rows, so it cannot be used with "
+                f"{PREFIX}INCOMPLETE_ROWS=pairwise"
+            )
         return self
 
 

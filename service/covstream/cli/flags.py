@@ -12,6 +12,16 @@ _HELP = {
     "input_topics": "comma-separated topics of observations",
     "output_topic": "topic of snapshots",
     "input_format": "json or f64",
+    "time_format": "a unit such as ms, an order such as dmy, or a strptime pattern",
+    "series_field": "field that names a reading's feature, or @key",
+    "value_field": "field that holds a reading's number",
+    "rows_field": "field whose array holds the rows or readings",
+    "stream": "put everything in the one stream of this name",
+    "sample": "make one row for each interval of this length, such as 1m",
+    "fill": "how long a last value stands in for a missing one",
+    "grace": "how far behind its stream a reading may be",
+    "change": "diff, return or log-return, from each row to the next",
+    "incomplete_rows": "skip or pairwise",
     "alpha": "miscoverage of the bounds",
     "bounds": "blocks, calibrated or off",
     "calibration_file": "a table from `covstream calibrate`",
@@ -19,7 +29,8 @@ _HELP = {
     "http_port": "port of /metrics, /healthz and /readyz",
 }
 CLUSTER = ("bootstrap_servers", "application_id")
-STATISTICS = ("alpha", "bounds", "calibration_file", "window")
+STATISTICS = ("alpha", "bounds", "calibration_file", "window", "incomplete_rows")
+SAMPLING = ("sample", "fill", "grace", "change")
 
 
 def add_setting_flags(parser: argparse.ArgumentParser, *names: str) -> None:
