@@ -2,10 +2,15 @@
 
 import json
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
+from covstream.errors import CovstreamError
+
+log = logging.getLogger(__name__)
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
-_REPEAT_SECONDS = 5
+_REPEAT_SECONDS = 300
 
 
 class _JsonFormatter(logging.Formatter):
@@ -34,18 +39,30 @@ class _LibraryFilter(logging.Filter):
         if "will be ignored by this" in message:
             return False
         facility = message.partition(" ")[0]
-        if record.levelno >= logging.INFO:
+        if record.levelno >= logging.INFO and not log.isEnabledFor(logging.DEBUG):
             if record.created < self._said_at.get(facility, 0) + _REPEAT_SECONDS:
                 return False
             self._said_at[facility] = record.created
         return True
 
 
-def log_as_json(level: str) -> None:
-    """Log covstream at `level`, and other libraries' warnings."""
+@contextmanager
+def logging_as_json(level: str) -> Iterator[None]:
+    """Log covstream at `level`, and other libraries' warnings.
+
+    An exception that ends the block is logged too, and becomes SystemExit.
+    """
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("covstream").setLevel(level)
     logging.getLogger("covstream.librdkafka").addFilter(_LibraryFilter())
     logging.captureWarnings(True)
+    try:
+        yield
+    except CovstreamError as error:
+        log.critical("%s", error)
+        raise SystemExit(2) from None
+    except Exception:
+        log.critical("stopping on an unexpected error", exc_info=True)
+        raise SystemExit(1) from None

@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 from covstream import __version__
 from covstream.records.messages import Reason
 from covstream.steps.output import Output
+from covstream.worker.health import Health
 
 STAGES = ("poll", "accumulate", "merge", "fold", "publish", "checkpoint", "commit")
 _LATENCY_EDGES = np.array(
@@ -71,6 +72,13 @@ class Metrics:
         self.compacted_offsets = counter(
             "compacted_offsets", "Offsets of compacted input that held no record when read."
         )
+        self.input_pauses = counter("input_pauses", "Times that input waited for the registry.")
+        self.readings = counter("readings", "Readings of features taken in.")
+        self.other_series = counter("other_series", "Readings of series that are not features.")
+        self.empty_readings = counter("empty_readings", "Readings with a missing value.")
+        self.late_readings = counter("late_readings", "Readings whose interval had closed.")
+        self.sampled_rows = counter("sampled_rows", "Rows made from intervals.")
+        self.filled_values = counter("filled_values", "Values that FILL carried into a row.")
         self.snapshots = counter("snapshots", "Snapshots committed.")
         self.drift_flags = counter("drift_flags", "Closed panes with drift_p_value <= 0.05.")
         self.delta_bytes = counter("delta_bytes", "Bytes of deltas committed.")
@@ -83,6 +91,15 @@ class Metrics:
         registry.register(self.latency)
 
         self.lag = gauge("lag_records", "Offsets not yet read.", "topic", "partition")
+        self._ready = gauge("ready", "1 while /readyz succeeds.")
+        self._contact_age = gauge("last_contact_age_seconds", "Time since Kafka last answered.")
+        self._commit_age = gauge("last_commit_age_seconds", "Time since the last commit.")
+        self.held_partitions = gauge(
+            "held_partitions", "Input partitions paused for running ahead of the others."
+        )
+        self.read_mark_age = gauge(
+            "read_mark_age_seconds", "How long ago the time is that all input has been read to."
+        )
         self.unpublished_age = gauge(
             "unpublished_age_seconds", "How long the stalest changed stream has waited."
         )
@@ -102,6 +119,12 @@ class Metrics:
             self.dead_letters.labels(reason.value)
         self._stages = {stage: self.stage_seconds.labels(stage) for stage in STAGES}
         self._lagging: set[tuple[str, int]] = set()
+
+    def follow(self, health: Health) -> None:
+        """These are worked out at each scrape, so they move on even while the loop is stuck."""
+        self._ready.set_function(lambda: health.alive and health.ready)
+        self._contact_age.set_function(lambda: time.monotonic() - health.last_contact)
+        self._commit_age.set_function(lambda: time.monotonic() - health.last_commit)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
