@@ -19,6 +19,7 @@ COMMANDS = {
     "send": "produce a file's rows to the input topic",
     "compute": "print a file's snapshots, with no broker",
     "watch": "show the output topic live",
+    "serve": "serve the latest snapshots over HTTP, and as Prometheus gauges",
     "calibrate": "build a conformal calibration table from past data",
     "reset": "forget one stream",
     "dead-letters": "list dead letters, or send them again",

@@ -1,0 +1,160 @@
+"""`covstream serve` as a process, on snapshots that the real steps made."""
+
+import json
+import re
+import urllib.error
+import urllib.request
+from collections import Counter
+
+import numpy as np
+import psutil
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from covstream.cli.main import main
+from covstream.local.child import Child
+from covstream.view.routes import PAGE
+from tests.support.application import COVSTREAM
+from tests.support.needs import ROOT
+from tests.support.snapshots import flags, publish, snapshot_of, with_count
+from tests.support.waiting import wait_for
+
+ROWS = np.random.default_rng(0).normal(size=(400, 3)) @ [[1, 1, 0], [0, 2, -1], [0, 0, 3]]
+ODD_NAMES = ["a/b", "50% ?&#+", '"quoted"\\\n', "<script>", "温度", "..", "007", "[x]"]
+
+
+class Server:
+    def __init__(self, app, *arguments):
+        log = app.folder / "serve.log"
+        self.process = Child([*COVSTREAM, "serve", *arguments], log, app.environment())
+        found = wait_for(lambda: re.search(r'"http_port": (\d+)', log.read_text()), log.read_text)
+        self.port = int(found[1])
+
+    def get(self, path):
+        try:
+            reply = urllib.request.urlopen(f"http://127.0.0.1:{self.port}{path}", timeout=30)
+        except urllib.error.HTTPError as refusal:
+            reply = refusal
+        with reply:
+            is_json = reply.headers["Content-Type"] == "application/json"
+            return reply.status, json.load(reply) if is_json else reply.read().decode()
+
+    def ready(self):
+        wait_for(lambda: self.get("/readyz")[0] == 200, self.process.output)
+        return self
+
+    def samples(self):
+        families = text_string_to_metric_families(self.get("/metrics")[1])
+        return [s for f in families for s in f.samples if s.name.startswith("covstream_")]
+
+    def gauge(self, name, **labels):
+        name = f"covstream_{name}"
+        (value,) = (s.value for s in self.samples() if (s.name, s.labels) == (name, labels))
+        return value
+
+    def streams_with_gauges(self):
+        return Counter(s.labels["stream"] for s in self.samples() if "stream" in s.labels)
+
+
+@pytest.fixture
+def serve(app):
+    servers = []
+
+    def started(*arguments):
+        servers.append(Server(app, *arguments))
+        return servers[-1]
+
+    yield started
+    for server in servers:
+        server.process.kill()
+
+
+def test_it_waits_for_the_topic_follows_it_and_stops_cleanly(app, serve):
+    server = serve()
+    listeners = psutil.Process(server.process.pid).net_connections()
+    assert [each.laddr.ip for each in listeners if each.status == "LISTEN"] == ["127.0.0.1"]
+    assert [server.get(path)[0] for path in ("/healthz", "/readyz", "/other")] == [200, 503, 404]
+    status, body = server.get("/streams")
+    assert (status, app.topic("snapshots") in body["error"]) == (503, True)
+    assert server.gauge("serve_current") == 0
+
+    publish(app, "s", with_count("s", 2), with_count("s", 3))
+    wait_for(lambda: server.get("/streams/s") == (200, json.loads(with_count("s", 3))), "n = 3")
+    publish(app, "foreign", b"not a snapshot")
+    publish(app, "empty", snapshot_of([[1, 2]], "empty"))
+    publish(app, "s", None)
+    wait_for(lambda: set(server.streams_with_gauges()) == {"empty"}, "the removal")
+    assert [server.get(f"/streams/{name}")[0] for name in ("s", "foreign")] == [404, 404]
+    assert [each["stream"] for each in server.get("/streams")[1]["streams"]] == ["empty"]
+    assert server.gauge("serve_current") == 1
+
+    server.process.stop()
+    assert server.process.wait() == 0
+    assert all(json.loads(line)["level"] for line in server.process.output().splitlines())
+
+
+def test_gauges_equal_numpy_and_the_snapshots_bounds(app, serve):
+    snapshot = snapshot_of(ROWS, window="200s")
+    publish(app, "s", snapshot)
+    server, snapshot = serve().ready(), json.loads(snapshot)
+    window = snapshot["window"]
+    for scope, rows, bounds in (
+        ("all", ROWS, snapshot["bounds"]),
+        ("window", ROWS[-window["n"] :], window["bounds"]),
+    ):
+        one = {"stream": "s", "scope": scope, "feature": "x1"}
+        assert server.gauge("stream_rows", stream="s", scope=scope) == len(rows)
+        deviation = server.gauge("stream_standard_deviation", **one)
+        assert deviation == pytest.approx(rows[:, 1].std(ddof=1), rel=1e-12)
+        correlation = server.gauge("stream_correlation", **one, other="x2")
+        assert correlation == pytest.approx(np.corrcoef(rows.T)[1, 2], rel=1e-12)
+        for side in "lower", "upper":
+            limit = server.gauge(f"stream_standard_deviation_{side}", **one)
+            assert limit**2 == pytest.approx(bounds[side][1][1])
+            limit = server.gauge(f"stream_correlation_{side}", **one, other="x2")
+            assert limit == bounds[f"correlation_{side}"][1][2]
+    assert server.gauge("stream_drift_p_value", stream="s") == window["drift_p_value"]
+    assert server.gauge("stream_event_time_seconds", stream="s") == 1_700_000_399
+
+    page = (ROOT / "docs/serve.md").read_text()
+    documented = dict(re.findall(r"^\| `(covstream_\w+)` \|.*\| (.+) \|$", page, re.M))
+    helps = re.findall(r"^# HELP (covstream_\w+) (.+)", server.get("/metrics")[1], re.M)
+    assert documented == dict(helps)
+
+
+def test_names_stay_text_in_urls_and_labels(app, serve):
+    for name in ODD_NAMES:
+        publish(app, name, with_count(name, 2))
+    app.send(b"\xff", [with_count("\\xff", 2)], topic="snapshots")
+    server = serve(*ODD_NAMES, "\udcff").ready()
+    listed = server.get("/streams")[1]["streams"]
+    assert [each["stream"] for each in listed] == sorted([*ODD_NAMES, "\\xff"])
+    for each in listed:
+        assert server.get(each["url"])[1]["stream"] == each["stream"]
+    assert set(server.streams_with_gauges()) == {*ODD_NAMES, "\\xff"}
+
+
+def test_the_list_comes_in_pages_and_gauges_in_whole_streams_under_the_cap(app, serve):
+    names = [f"{kind} {i:04}" for kind in ("pump", "tank") for i in range(PAGE // 2 + 1)]
+    snapshot = snapshot_of(ROWS[:5])
+    for name in names:
+        app.producer.produce(app.topic("snapshots"), snapshot, name)
+    assert app.producer.flush(60) == 0
+    choice = "tank*", "--feature=x0", "--feature=x2", "--feature=typo", "--max-series=17"
+    server = serve(*choice).ready()
+    first = server.get("/streams")[1]
+    second = server.get(first["next"])[1]
+    assert [each["stream"] for each in first["streams"] + second["streams"]] == names
+    assert second["next"] is None
+
+    # The rows, the event time, two standard deviations and one correlation.
+    assert server.streams_with_gauges() == {"tank 0000": 5, "tank 0001": 5, "tank 0002": 5}
+    assert server.gauge("serve_streams", state="left_out") == PAGE // 2 + 1 - 3
+    assert (server.gauge("serve_series"), server.gauge("serve_max_series")) == (15, 17)
+    log = server.process.output()
+    assert (log.count("raise --max-series"), log.count("--feature typo is not")) == (1, 1)
+
+
+def test_a_negative_cap_is_refused(app, capsys):
+    assert main(["serve", "--max-series=-1", *flags(app)]) == 2
+    assert "--max-series" in capsys.readouterr().err
