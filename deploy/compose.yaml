@@ -1,6 +1,7 @@
-# Kafka, a worker, a synthetic feed, Prometheus and Grafana, for one machine:
+# Kafka, a worker, a synthetic feed, `serve`, Prometheus and Grafana, for one machine:
 #   docker compose -f deploy/compose.yaml up --build
-# The dashboard is at http://localhost:3000 and Kafka at localhost:9092.
+# Grafana is at http://localhost:3000, the streams at http://localhost:9465/streams, and Kafka at
+# localhost:9092.
 name: covstream
 
 x-covstream: &covstream
@@ -53,6 +54,13 @@ services:
     entrypoint: [python, /feed.py]
     volumes: ["./feed.py:/feed.py:ro"]
 
+  serve:
+    <<: *covstream
+    depends_on:
+      worker: {condition: service_healthy}
+    command: [serve]
+    ports: ["127.0.0.1:9465:9465"]
+
   prometheus:
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]
@@ -70,3 +78,4 @@ services:
       - ./grafana/datasource.yaml:/etc/grafana/provisioning/datasources/prometheus.yaml:ro
       - ./grafana/dashboards.yaml:/etc/grafana/provisioning/dashboards/covstream.yaml:ro
       - ../helm/covstream/files/dashboard.json:/etc/grafana/dashboards/covstream.json:ro
+      - ../helm/covstream/files/streams-dashboard.json:/etc/grafana/dashboards/streams.json:ro

@@ -7,3 +7,6 @@ scrape_configs:
     # One target for each container, so that `--scale worker=3` shows all three.
     dns_sd_configs:
       - {names: [worker], type: A, port: 9464, refresh_interval: 5s}
+  - job_name: covstream-serve
+    static_configs:
+      - targets: [serve:9465]

@@ -28,10 +28,13 @@ autoscaling:
   minReplicas: 3
   maxReplicas: 12
 
+# kube-prometheus-stack ignores both unless `release` names its own Helm release.
 serviceMonitor:
   enabled: true
+  labels: {release: kube-prometheus-stack}
 prometheusRule:
   enabled: true
+  labels: {release: kube-prometheus-stack}
 dashboard:
   enabled: true
 

@@ -1,4 +1,4 @@
-# Names such as [temp, dewp], or a count. The worker does not start without them.
+# Names such as [temp, dewp], or a count. Required.
 features: ""
 
 kafka:
@@ -31,6 +31,8 @@ settings:
   applicationId: ""
   # Also publish the covariance of the latest 90s, 15m, 1h, 7d...
   window: ""
+  # For one reading a record, such as ticks keyed by symbol (docs/sampling.md):
+  #   {seriesField: "@key", valueField: price, stream: prices, sample: 1m, change: log-return}
   # Per worker. This many streams of 16 features, with a window, fit the memory limit below.
   maxStreams: 15000
   httpPort: 9464
@@ -52,7 +54,8 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
-# Ignored under autoscaling. Workers beyond the partition count stand by.
+# Under autoscaling, an install starts at minReplicas and an upgrade keeps the count that it finds.
+# Workers beyond the partition count stand by.
 replicas: 2
 strategy:
   type: RollingUpdate
@@ -115,6 +118,21 @@ autoscaling:
     inputLag: 100000
     deltaLag: 2000
 
+# `covstream serve`: snapshots over HTTP, and gauges for Grafana (docs/serve.md). It has no login.
+serve:
+  enabled: false
+  # Names or patterns of the streams that get gauges, and the features to show. Empty for all.
+  streams: []
+  features: []
+  maxSeries: 10000
+  port: 9465
+  replicas: 1
+  # It holds every stream's latest snapshot.
+  resources:
+    requests: {cpu: 200m, memory: 1Gi}
+    limits: {memory: 1Gi}
+
+# kube-prometheus-stack reads only the monitors and rules with its own label: {release: ITS-RELEASE}.
 serviceMonitor:
   enabled: false
   interval: 15s
@@ -132,7 +150,7 @@ dashboard:
 
 networkPolicy:
   enabled: false
-  # Who may reach the HTTP port. By default, the pods of this namespace.
+  # Who may reach the HTTP ports, those of `serve` included. By default, the pods of this namespace.
   ingressFrom:
     - podSelector: {}
   # Allowed besides DNS. It must cover every broker's advertised port, and any schema registry.

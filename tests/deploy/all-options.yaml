@@ -12,6 +12,16 @@ settings:
   inputFormat: f64
   keyField: book
   timeField: /meta/time
+  timeFormat: "%d.%m.%Y %H:%M"
+  seriesField: "@key"
+  valueField: price
+  rowsField: /data
+  stream: book
+  sample: 100ms
+  fill: 5m
+  grace: 10s
+  change: log-return
+  incompleteRows: skip
   schemaRegistryUrl: http://registry:8081
   maxRecordBytes: 2000000
   alpha: 0.1
@@ -26,6 +36,7 @@ settings:
   manageTopics: false
   deltaPartitions: 12
   startupTimeout: 5m
+  mskIamRegion: eu-west-1
   httpHost: 127.0.0.1
   httpPort: 8080
   logLevel: DEBUG
@@ -45,6 +56,7 @@ topologySpreadConstraints:
     maxSkew: 2
     whenUnsatisfiable: DoNotSchedule
     labelSelector: {matchLabels: {team: risk}}
+serve: {enabled: true, streams: [-a, $(HOME)], features: [x0], maxSeries: 2000000, port: 8081}
 serviceMonitor: {interval: 1m, labels: {release: prometheus}}
 prometheusRule: {labels: {release: prometheus}, without: [CovstreamSlow]}
 dashboard: {annotations: {grafana_folder: Risk}}

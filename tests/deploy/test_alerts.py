@@ -24,7 +24,11 @@ HEALTHY = {
     QUICK.replace("30.0", "+Inf"): "0+1000x60",
     "covstream_rows_total": "0+1000x60",
     "covstream_skipped_rows_total": "0+10x60",
-    "covstream_commits_total": "0+600x60",
+    "covstream_ready": "1x60",
+    "covstream_last_contact_age_seconds": "1x60",
+    "covstream_last_commit_age_seconds": "1x60",
+    "covstream_input_pauses_total": "0x60",
+    "covstream_read_mark_age_seconds": "1x60",
     "covstream_aborts_total": "0x60",
     "covstream_rebalances_total": "2x60",
     "covstream_input_gaps_total": "0x60",
@@ -39,12 +43,20 @@ CASES = {
     "CovstreamDown": ("covstream_build_info", "1x50 stale", "1x57 stale"),
     "CovstreamWorkerDown": ("up", "1x40 0x19", "1x55 0x4"),
     "CovstreamRestarting": ("process_start_time_seconds", "1x40 2x3 3x3 4x11", "1x40 2x19"),
-    "CovstreamStalled": ("covstream_commits_total", "0+600x40 24000x19", "0+600x54 32400x5"),
+    "CovstreamKafkaUnreachable": (
+        "covstream_last_contact_age_seconds",
+        "1x50 1+60x9",
+        "1x57 1+60x2",
+    ),
+    "CovstreamNotReady": ("covstream_ready", "1x40 0x19", "1x55 0x4"),
+    "CovstreamInputPaused": ("covstream_input_pauses_total", "0x50 0+60x9", "0x55 30x4"),
+    "CovstreamStalled": ("covstream_last_commit_age_seconds", "1x40 1+60x19", "1x54 1+60x5"),
     "CovstreamFallingBehind": (LAG, "0+1000x60", "900000-10000x60"),
     "CovstreamSlow": (QUICK, "0+980x60", "0+995x60"),
     "CovstreamSnapshotsStale": ("covstream_unpublished_age_seconds", "0+5x60", "100x60"),
     "CovstreamDeadLetters": (DEAD, "0+1x60", "0x55 500x4"),
     "CovstreamRowsSkipped": ("covstream_skipped_rows_total", "0+800x60", "0+400x60"),
+    "CovstreamIntervalsStuck": ("covstream_read_mark_age_seconds", "0+60x60", "0+60x50 1x9"),
     "CovstreamInputLost": ("covstream_input_gaps_total", "1x60", "1x30 0x29"),
     "CovstreamNearStreamLimit": ("covstream_streams", "950x60", "850x60"),
     "CovstreamCheckpointOverdue": ("covstream_checkpoint_age_seconds", "0+60x60", "600x60"),
@@ -84,7 +96,8 @@ def test_an_alert_fires_alone_and_not_on_a_near_miss(alert, tmp_path):
 
 def test_an_idle_application_raises_nothing(tmp_path):
     idle = {series: "0x60" for series, values in HEALTHY.items() if "+" in values}
-    done = promtool_test(tmp_path, firing([], idle | {LAG: "1x60"}))
+    uncommitted = {"covstream_last_commit_age_seconds": "0+60x60"}
+    done = promtool_test(tmp_path, firing([], idle | {LAG: "1x60", **uncommitted}))
     assert done.returncode == 0, done.stdout
 
 

@@ -1,4 +1,6 @@
+import argparse
 import json
+import re
 from pathlib import Path
 
 import kubernetes_validate
@@ -7,8 +9,19 @@ import yaml
 from pydantic.alias_generators import to_snake
 
 from covstream import __version__
+from covstream.cli import serve
 from covstream.settings import Settings, load_settings
-from tests.deploy.chart import CHART, PRODUCTION, environment, helm, only, render, worker_pod
+from tests.deploy.chart import (
+    CHART,
+    PRODUCTION,
+    environment,
+    expanded,
+    helm,
+    only,
+    render,
+    worker_pod,
+)
+from tests.support.needs import ROOT
 
 ALL_OPTIONS = (PRODUCTION, Path(__file__).with_name("all-options.yaml"))
 VALUES = {
@@ -46,7 +59,8 @@ def test_the_output_fits_kubernetes_schemas(documents, version):
 
 
 def test_pods_meet_the_restricted_pod_security_level(documents):
-    for pod in worker_pod(documents)["spec"], only("Pod", documents)["spec"]:
+    templates = [each["spec"]["template"] for each in documents if each["kind"] == "Deployment"]
+    for pod in (each["spec"] for each in [*templates, only("Pod", documents)]):
         assert not {"hostNetwork", "hostPID", "hostIPC"} & set(pod)
         context = pod["securityContext"]
         assert context["runAsNonRoot"]
@@ -77,7 +91,7 @@ def test_service_links_stay_out_of_the_environment(documents):
     assert worker_pod(documents)["spec"]["enableServiceLinks"] is False
 
 
-def test_an_autoscaler_owns_the_replica_count(rendered):
+def test_with_no_cluster_to_ask_an_autoscaler_owns_the_replica_count(rendered):
     counts = [only("Deployment", each)["spec"].get("replicas") for each in rendered.values()]
     assert counts == [2, None, None, None]
 
@@ -91,6 +105,10 @@ def test_an_autoscaler_owns_the_replica_count(rendered):
         ({"resources": {"limits": {"memroy": "1Gi"}}}, "memroy"),
         ({"settings": {"window": "an hour"}}, "window"),
         ({"features": ["x", True]}, "features"),
+        ({"features": ""}, "features is empty"),
+        ({"features": []}, "features is empty"),
+        ({"settings": {"change": "log"}}, "change"),
+        ({"serve": {"stream": ["a"]}}, "stream"),
         ({"kafka": {"properties": {"sasl.password": "x"}}}, "sasl.password"),
         ({"kafka": {"sasl": {"mechanism": "PLAIN"}}}, "kafka.sasl.secret"),
         ({"kafka": {"tls": {"caSecret": "ca"}}}, "kafka.tls.enabled"),
@@ -175,9 +193,82 @@ def test_the_dashboard_arrives_whole(rendered):
     assert json.loads(shipped) == json.loads((CHART / "files/dashboard.json").read_text())
 
 
-@pytest.mark.parametrize(("features", "warns"), [("", True), (["a", "b"], False)])
-def test_the_notes_warn_of_missing_features(features, warns):
-    done = helm("install", "prices", "--dry-run=client", values={"features": features})
+@pytest.mark.parametrize(
+    "source",
+    [
+        {"extraEnv": [{"name": "COVSTREAM_FEATURES", "value": "a,b"}]},
+        {"extraEnvFrom": [{"configMapRef": {"name": "features"}}]},
+    ],
+)
+def test_features_may_come_from_the_extra_environment(source):
+    assert worker_pod(render(features="", **source))
+
+
+def test_kubernetes_expands_nothing_in_a_value():
+    login = {"mechanism": "PLAIN", "secret": "hub", "username": "$ConnectionString"}
+    documents = render(features=["cost$(HOME)", "$$", "US$"], kafka={"sasl": login})
+    container = worker_pod(documents)["spec"]["containers"][0]
+    variables = environment(container, {"hub": {"password": "x"}})
+    assert variables["COVSTREAM_FEATURES"] == "cost$(HOME),$$,US$"
+    # KEDA reads this one from the manifest, as it stands.
+    assert {"name": "COVSTREAM_KAFKA_SASL_USERNAME", "value": login["username"]} in container["env"]
+
+
+@pytest.mark.parametrize(("files", "warns"), [((), True), ((PRODUCTION,), False)])
+def test_the_notes_warn_of_monitors_without_a_release_label(files, warns):
+    values = {"serviceMonitor": {"enabled": True}, "prometheusRule": {"enabled": True}}
+    done = helm("install", "prices", "--dry-run=client", files=files, values=values)
     notes = done.stdout.partition("NOTES:")[2]
     assert "prices.observations" in notes
-    assert ("WARNING" in notes) == warns
+    assert [f"{name}.labels.release" in notes for name in values] == [warns, warns]
+
+
+def test_the_recipes_for_strimzi_use_only_the_keys_that_its_secrets_have():
+    section = (ROOT / "docs/deployment.md").read_text().partition("### Strimzi")[2]
+    scram, mutual = map(yaml.safe_load, re.findall(r"```yaml\n(.*?)```", section, re.S)[:2])
+    container = worker_pod(render(**scram))["spec"]["containers"][0]
+    variables = environment(container, {"covstream": {"password": "s3cret"}})
+    assert variables["COVSTREAM_KAFKA_SASL_USERNAME"] == "covstream"
+    assert variables["COVSTREAM_KAFKA_SASL_PASSWORD"] == "s3cret"
+    variables = environment(worker_pod(render(**mutual))["spec"]["containers"][0], {})
+    files = {Path(value).name for name, value in variables.items() if name.endswith("_LOCATION")}
+    assert files == {"ca.crt", "user.crt", "user.key"}
+
+
+def test_serve_gets_its_arguments_and_the_workers_login(rendered):
+    documents = rendered["all options"]
+    pod = only("Deployment", documents, "serve")["spec"]["template"]
+    (container,) = pod["spec"]["containers"]
+    parser = argparse.ArgumentParser()
+    serve.configure(parser)
+    command, *arguments = map(expanded, container["args"])
+    args = parser.parse_args(arguments)
+    assert (command, args.streams, args.feature) == ("serve", ["-a", "$(HOME)"], ["x0"])
+    assert (args.max_series, args.http_port) == (2_000_000, "8081")
+    assert container["ports"] == [{"name": "http", "containerPort": 8081}]
+    assert container["env"] == worker_pod(documents)["spec"]["containers"][0]["env"]
+    assert {"ca", "client"} <= {volume["name"] for volume in pod["spec"]["volumes"]}
+    assert "covstream-streams.json" in next(
+        each["data"] for each in documents if each["metadata"]["name"].endswith("-dashboard")
+    )
+
+
+def test_serve_is_scraped_and_guarded_and_never_taken_for_a_worker(rendered):
+    def selects(selector, document):
+        labels = document["metadata"]["labels"]
+        return selector["matchLabels"].items() <= labels.items() and all(
+            labels[each["key"]] in each["values"] for each in selector.get("matchExpressions", [])
+        )
+
+    documents = rendered["all options"]
+    monitor = only("ServiceMonitor", documents)["spec"]["selector"]
+    policy = only("NetworkPolicy", documents)["spec"]["podSelector"]
+    components = "worker", "serve"
+    pods = [only("Deployment", documents, each)["spec"]["template"] for each in components]
+    for component, own in zip(components, pods, strict=True):
+        service = only("Service", documents, component)
+        assert selects(monitor, service)
+        assert selects(policy, own)
+        selector = {"matchLabels": service["spec"]["selector"]}
+        assert [pod for pod in pods if selects(selector, pod)] == [own]
+    assert not selects(policy, only("Pod", documents))

@@ -5,22 +5,30 @@ import os
 import re
 import subprocess
 import sys
-from urllib.parse import urlencode
+import uuid
 
 import yaml
 
 from covstream.local.broker import free_port
 from covstream.worker.metrics import Metrics
-from tests.deploy.probes import await_answer, get
+from tests.deploy.probes import await_answer
+from tests.deploy.prometheus import Prometheus
+from tests.support.application import COVSTREAM
 from tests.support.needs import ROOT, tool
 from tests.support.waiting import wait_for
 
 DEPLOY = ROOT / "deploy"
-DASHBOARD = json.loads((DEPLOY / "dashboard.json").read_text())
-PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
-QUERIES = [target["expr"] for panel in PANELS for target in panel["targets"]]
+PANELS, STREAM_PANELS = (
+    [p for p in json.loads((DEPLOY / name).read_text())["panels"] if p["type"] != "row"]
+    for name in ("dashboard.json", "streams-dashboard.json")
+)
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
-VARIABLES = {"$namespace": ".*", "$job": "covstream", "$__rate_interval": "1m", "$__range": "1h"}
+VARIABLES = {"$namespace": ".*", "$job": "covstream.*", "$__rate_interval": "1m", "$__range": "1h"}
+VARIABLES |= {"$stream": "sensor-3", "$scope": "all", "$feature": "x0", "$other": "x1"}
+
+
+def queries(panels):
+    return [target["expr"] for panel in panels for target in panel["targets"]]
 
 
 def catalogue():
@@ -42,14 +50,20 @@ def test_the_metrics_page_is_the_catalogue():
 
 
 def test_the_dashboard_shows_every_metric_and_alerts_use_no_other():
-    assert metrics_in(" ".join(QUERIES)) == set(catalogue())
+    assert metrics_in(" ".join(queries(PANELS))) == set(catalogue())
     assert metrics_in((DEPLOY / "alerts.yaml").read_text()) <= set(catalogue())
 
 
 def test_every_panel_has_a_unit_and_a_description():
-    for panel in PANELS:
+    for panel in PANELS + STREAM_PANELS:
         assert panel["description"]
         assert panel["fieldConfig"]["defaults"]["unit"]
+
+
+def test_tiles_ask_for_the_present_and_not_for_the_last_value_in_a_range():
+    for panel in PANELS + STREAM_PANELS:
+        for target in panel["targets"]:
+            assert target.get("instant", False) == (panel["type"] == "stat"), panel["title"]
 
 
 def test_compose_mounts_files_that_exist_and_publishes_only_on_loopback():
@@ -67,33 +81,32 @@ def test_promtool_accepts_the_stacks_configuration():
     assert "rules found" in done.stdout
 
 
-def test_every_dashboard_query_has_data_from_the_stacks_worker_and_feed(broker, start, tmp_path):
-    prometheus = tool("prometheus", "run .ci/tools")
-    worker_port, port = free_port(), free_port()
+def test_the_dashboards_have_data_from_the_stack_until_its_worker_dies(broker, start, tmp_path):
+    ports = {"covstream": free_port(), "covstream-serve": free_port()}
     variables = os.environ | SERVICES["worker"]["environment"]
     variables["COVSTREAM_BOOTSTRAP_SERVERS"] = broker.address
-    variables["COVSTREAM_APPLICATION_ID"] = "dashboard"
-    variables["COVSTREAM_HTTP_PORT"] = str(worker_port)
-    worker = start([sys.executable, "-m", "covstream", "run"], variables)
-    await_answer(worker, worker_port, "/readyz")
+    variables["COVSTREAM_APPLICATION_ID"] = f"dashboard-{uuid.uuid4().hex[:8]}"
+    variables["COVSTREAM_WINDOW"] = "2s"  # so that there are soon enough panes for drift
+    worker = start([*COVSTREAM, "run", f"--http-port={ports['covstream']}"], variables)
+    serve = [*SERVICES["serve"]["command"], f"--http-port={ports['covstream-serve']}"]
+    start([*COVSTREAM, *serve], variables)
+    prometheus = Prometheus(start, tmp_path, ports)
+    await_answer(worker, ports["covstream"], "/readyz")
     start([sys.executable, DEPLOY / "feed.py"], variables)
 
-    job = {"job_name": "covstream", "static_configs": [{"targets": [f"127.0.0.1:{worker_port}"]}]}
-    config = tmp_path / "prometheus.yaml"
-    config.write_text(json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": [job]}))
-    options = f"--storage.tsdb.path={tmp_path / 'data'}", f"--web.listen-address=127.0.0.1:{port}"
-    await_answer(start([prometheus, f"--config.file={config}", *options]), port, "/-/ready")
-
     def values(query):
-        query = re.sub(r"\$\w+", lambda name: VARIABLES[name[0]], query)
-        answer = get(port, "/api/v1/query?" + urlencode({"query": query}))
-        assert answer, f"Prometheus refuses {query}"
-        return [float(series["value"][1]) for series in json.loads(answer)["data"]["result"]]
+        filled = re.sub(r"\$\w+", lambda name: VARIABLES[name[0]], query)
+        return [float(series["value"][1]) for series in prometheus.query(filled)]
 
     def empty():
-        return [query for query in QUERIES if not any(value >= 0 for value in values(query))]
+        return [q for q in queries(PANELS + STREAM_PANELS) if not any(v >= 0 for v in values(q))]
 
     wait_for(lambda: not empty(), lambda: f"data for {empty()}")
-    throughput, latency = (values(query)[0] for query in QUERIES[:2])
-    assert throughput > 0
-    assert latency > 0
+    tiles = {panel["title"]: queries([panel])[0] for panel in PANELS if panel["type"] == "stat"}
+    assert values(tiles["Throughput"])[0] > 0
+    assert values(tiles["Latency, p99"])[0] > 0
+    assert values(tiles["Ready workers"]) == [1]
+
+    worker.kill()
+    wait_for(lambda: values(tiles["Ready workers"]) == [0], "the tile to show no worker")
+    assert [values(tiles[title]) for title in ("Lag", "Stalest stream", "Last contact")] == [[]] * 3

@@ -20,10 +20,30 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A worker has restarted three times in half an hour.
+      - alert: CovstreamKafkaUnreachable
+        expr: covstream_last_contact_age_seconds{job="covstream"} > 60
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: A worker has had no answer from Kafka for three minutes.
+      - alert: CovstreamNotReady
+        expr: >-
+          covstream_ready{job="covstream"} == 0
+          unless covstream_restoring_partitions{job="covstream"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A worker has been outside its groups for 10 minutes.
+      - alert: CovstreamInputPaused
+        expr: rate(covstream_input_pauses_total{job="covstream"}[2m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A worker reads no input, as it waits for the schema registry.
       - alert: CovstreamStalled
         expr: >-
           sum without (topic, partition) (covstream_lag_records{job="covstream"}) > 1000
-          and rate(covstream_commits_total{job="covstream"}[5m]) == 0
+          and covstream_last_commit_age_seconds{job="covstream"} > 300
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -67,6 +87,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Most rows lack a feature and are skipped.
+      - alert: CovstreamIntervalsStuck
+        expr: covstream_read_mark_age_seconds{job="covstream"} > 300
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: An input partition is over five minutes behind, and holds back every interval.
       - alert: CovstreamInputLost
         # Not increase(): a gap is often found at start, before the first scrape.
         expr: covstream_input_gaps_total{job="covstream"} > 0

@@ -10,4 +10,7 @@ metadata:
   {{- end }}
 data:
   covstream.json: | {{- .Files.Get "files/dashboard.json" | nindent 4 }}
+  {{- if (.Values.serve).enabled }}
+  covstream-streams.json: | {{- .Files.Get "files/streams-dashboard.json" | nindent 4 }}
+  {{- end }}
 {{- end }}

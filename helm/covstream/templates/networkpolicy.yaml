@@ -4,8 +4,7 @@ apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata: {{- include "covstream.metadata" (list . dict) | nindent 2 }}
 spec:
-  podSelector:
-    matchLabels: {{- toYaml $selector | nindent 6 }}
+  podSelector: {{- include "covstream.servers" . | nindent 4 }}
   policyTypes: [Ingress, Egress]
   ingress:
     - ports: [{port: http}]

@@ -1,0 +1,138 @@
+"""The alerts in real Prometheus, for a worker that is really in each trouble.
+
+A minute in the rules takes a second here, and no alert has to hold for more than one.
+"""
+
+import re
+import struct
+import time
+from contextlib import closing
+
+import pytest
+import yaml
+from confluent_kafka import TopicPartition
+
+from covstream.local.broker import free_port
+from tests.conftest import QUICK_BROKER
+from tests.deploy.prometheus import Prometheus
+from tests.support.application import Application
+from tests.support.broker import new_broker
+from tests.support.needs import ROOT
+from tests.support.registry import serving_schema
+from tests.support.waiting import wait_for
+
+pytestmark = pytest.mark.slow
+
+SCHEMA = {"type": "array", "items": "double"}
+FRAMED = b"\0\0\0\0\1\6" + struct.pack("<3d", 1, 2, 3) + b"\0"
+
+
+def quickened(rule):
+    expression = re.sub(r"(\[|offset )(\d+)m", r"\1\2s", rule["expr"])
+    expression = re.sub(r"(_age_seconds\{.*?\} > \d+)", r"\1 / 60", expression)
+    return rule | {"expr": expression, "for": "1s"}
+
+
+class Alerts:
+    def __init__(self, start, folder, changes=()):
+        text = (ROOT / "deploy/alerts.yaml").read_text()
+        for old, new in changes:
+            text = text.replace(old, new)
+        (group,) = yaml.safe_load(text)["groups"]
+        self.port = free_port()
+        rules = list(map(quickened, group["rules"]))
+        self._prometheus = Prometheus(start, folder, {"covstream": self.port}, rules)
+
+    def firing(self):
+        found = self._prometheus.query('ALERTS{alertstate="firing"}')
+        return {series["metric"]["alertname"].removeprefix("Covstream") for series in found}
+
+    def fire(self, *names, while_doing=lambda: None):
+        """Wait until each of these has fired."""
+        seen = set()
+
+        def all_seen():
+            while_doing()
+            seen.update(self.firing())
+            return seen >= {*names}
+
+        wait_for(all_seen, lambda: f"{names}, having seen {seen}")
+
+    def end(self, *names):
+        """Wait until none of these fires; by default, none at all."""
+
+        def left():
+            return self.firing() & {*names} if names else self.firing()
+
+        wait_for(lambda: not left(), lambda: f"the end of {left()}")
+
+    def are_quiet(self):
+        """Wait until the worker is scraped, and nothing fires."""
+        wait_for(lambda: self._prometheus.query("covstream_ready == 1"), "a scrape")
+        self.end()
+
+
+def test_a_broker_that_dies(start, tmp_path):
+    alerts = Alerts(start, tmp_path, [("> 60\n", "> 300\n")])  # contact is not made every second
+    with (
+        new_broker(properties=QUICK_BROKER) as broker,
+        closing(Application(broker.address, tmp_path, http_port=alerts.port)) as app,
+    ):
+        worker = app.start_worker(sample="1s").ready()
+        alerts.are_quiet()
+        lines = len(worker.log.splitlines())
+        broker.kill()
+        alerts.fire("KafkaUnreachable", "NotReady", "IntervalsStuck")
+        assert len(worker.log.splitlines()) - lines < 12, worker.log
+
+
+def test_a_registry_that_is_away_and_then_back(app, start, tmp_path):
+    alerts, port, sent = Alerts(start, tmp_path), free_port(), []
+
+    def send(count=200):
+        app.send(b"s", [FRAMED] * count)
+        sent.append(count)
+
+    app.start_worker(http_port=alerts.port, schema_registry_url=f"http://127.0.0.1:{port}").ready()
+    alerts.are_quiet()
+    send(1)
+    alerts.fire("InputPaused")
+    alerts.fire("Stalled", "FallingBehind", while_doing=send)
+    with serving_schema(SCHEMA, port):
+        app.snapshot(b"s", sum(sent))
+    alerts.end("InputPaused", "Stalled", "FallingBehind")
+
+
+def test_bad_input_and_slow_output(app, start, tmp_path):
+    def send():
+        app.send(b"a", [[1, 2, 3]], timestamp=int(time.time() - 100) * 1000)
+        app.send(b"b", [[1, 2, None], [1, None, 3], b"not JSON"])
+
+    alerts = Alerts(start, tmp_path, [("> 1800", "> 180")])  # spares the test half a minute
+    app.start_worker(http_port=alerts.port, max_streams=2, snapshot_interval_ms=6000).ready()
+    alerts.are_quiet()
+    slowness = "Slow", "SnapshotsStale", "CheckpointOverdue"
+    alerts.fire("DeadLetters", "RowsSkipped", "NearStreamLimit", *slowness, while_doing=send)
+
+
+def test_a_worker_that_keeps_going_down_and_loses_input_meanwhile(app, start, tmp_path):
+    alerts = Alerts(start, tmp_path, [("[30m]", "[300m]")])  # a start takes seconds, here too
+    app.settings |= {"http_port": alerts.port, "on_input_gap": "continue"}
+    worker = app.start_worker()
+    app.send(b"s", [[1, 2, 3]], partition=0)
+    app.snapshot(b"s", 1)
+    alerts.are_quiet()
+    worker.stop()
+    alerts.fire("Down", "WorkerDown")
+
+    app.send(b"s", [[1, 2, 3]] * 5, partition=0)
+    unread = TopicPartition(app.topic("observations"), 0, 4)
+    app.admin.delete_records([unread])[unread].result()
+    worker = app.start_worker()
+    alerts.fire("InputLost")
+    for _ in range(2):
+        worker.kill()
+        alerts.fire("Down")
+        worker = app.start_worker()
+        alerts.end("Down")
+    alerts.fire("Restarting")
