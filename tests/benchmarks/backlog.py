@@ -1,5 +1,6 @@
 """A backlog of seeded rows in a topic, and how fast a contender works through it."""
 
+import itertools
 import re
 import time
 from contextlib import closing
@@ -7,88 +8,114 @@ from typing import NamedTuple
 
 import numpy as np
 import orjson
+import pandas as pd
 import psutil
 from confluent_kafka import ConsumerGroupTopicPartitions, IsolationLevel, TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
-from covstream.kafka.clients import produce
 from covstream.kafka.replies import patiently
-from covstream.records.messages import Outgoing
 from covstream.settings import load_settings
+from tests.benchmarks.shapes import P
 from tests.support.exact import relative_error
 
-P, PARTITIONS = 16, 6
-NAMES = [f"x{i}" for i in range(P)]
+PARTITIONS = 6
 _CHECKED_STREAMS = 20
-_QUIET_SECONDS = 3
-
-
-def json_rows(rows):
-    return [orjson.dumps(dict(zip(NAMES, row, strict=True))) for row in rows.tolist()]
+_QUIET_SECONDS = 2.5
+_STALLED_SECONDS = 180
+_FIRST_MS = 1_760_000_000_000
 
 
 def stream_keys(count):
     return [b"stream-%d" % i for i in range(count)]
 
 
+def produce_all(producer, topic, keys, values):
+    """Deal the values to the keys in turn."""
+    for value, key in zip(values, itertools.cycle(keys)):
+        while True:
+            try:
+                producer.produce(topic, value, key)
+                break
+            except BufferError:
+                producer.poll(0.01)
+    producer.poll(0)
+
+
 class Run(NamedTuple):
+    """A row here is a reading, where a record holds only that."""
+
     rows_per_second: float
     peak_bytes: int
+    cpu_per_row: float
+    broker_cpu_per_row: float
 
 
 class Backlog:
-    """`records` records dealt to the streams in turn: JSON objects, or `packed` rows of float64.
+    """About `records` records of one shape, dealt to the streams in turns a second apart.
 
     The first seventh warms a contender up, and the rest is timed.
     """
 
-    def __init__(self, app, records, streams, packed=0):
-        self.topic = app.topic("observations")
-        self.records, self.streams, self.rows_each = records, streams, packed or 1
-        self.warm_up = records // 7
-        self.rows_per_stream = records // streams * self.rows_each
+    def __init__(self, app, shape, records, streams):
+        self.topic, self.shape, self.streams = app.topic("observations"), shape, streams
+        turns = max(records // (streams * shape.records_a_turn), 3)
+        self.records = turns * streams * shape.records_a_turn
+        self.rows = self.records * shape.rows_a_turn
+        self.warm_up = self.records // 7
+        self.rows_per_stream = turns * shape.rows_a_turn
         self.bytes = 0
+        self._last_ms = _FIRST_MS + 1000 * (turns - 1)
+        self._complete_rows = np.zeros(streams, int)
         app.create_topic("observations", PARTITIONS)
         rng, keys, checked = np.random.default_rng(0), stream_keys(streams), []
         producer = app.new_producer(linger_ms=50, partitioner="murmur2")
         mixing = rng.normal(size=(P, P))
-        for _ in range(records // streams):
-            rows = rng.normal(size=(streams, self.rows_each, P)) @ mixing + 100
+        for ms in range(_FIRST_MS, self._last_ms + 1, 1000):
+            rows = rng.normal(size=(streams * shape.rows_a_turn, P)) @ mixing + 100
+            lacking = np.flatnonzero(rng.random(len(rows)) < shape.gaps)
+            rows[lacking, rng.integers(P, size=len(lacking))] = np.nan
+            rows = rows.reshape(streams, -1, P)
+            self._complete_rows += (~np.isnan(rows).any(axis=2)).sum(axis=1)
             checked.append(rows[:_CHECKED_STREAMS].copy())
-            values = [part.tobytes() for part in rows] if packed else json_rows(rows[:, 0])
+            values = shape.encode(rows, keys, ms)
             self.bytes += sum(map(len, values))
-            for key, value in zip(keys, values, strict=True):
-                produce(producer, Outgoing(self.topic, key, value))
-            producer.poll(0)
+            produce_all(producer, self.topic, keys, values)
         assert producer.flush(120) == 0
-        checked = np.concatenate(checked, axis=1)
-        self._reference = {key: np.cov(own.T) for key, own in zip(keys, checked, strict=False)}
+        self._checked_rows = dict(zip(keys, np.concatenate(checked, axis=1), strict=False))
 
-    def time(self, app, process):
+    def time(self, app, process, broker):
         """Time the process from a commit past the warm-up to the commit of its last snapshot.
 
         The broker is only asked for offsets meanwhile; the snapshots are checked afterwards.
         """
         settings = load_settings(bootstrap_servers=app.address, features=P)
-        patiently(
-            settings, app.admin, lambda: self._committed(app)
-        )  # a new broker's coordinator is loading
-        start, output, changed_at, peak = None, 0, None, 0
-        watched = psutil.Process(process.pid)
+        # A new broker's coordinator is still loading.
+        patiently(settings, app.admin, lambda: self._committed(app))
+        watched = psutil.Process(process.pid), psutil.Process(broker.pid)
+
+        def clocks():
+            return np.array([time.perf_counter(), *(sum(p.cpu_times()[:2]) for p in watched)])
+
+        started, progress, peak = None, None, 0
         while True:
             assert process.poll() is None, "the contender ended"
-            done, now = self._committed(app), time.perf_counter()
-            peak = max(peak, watched.memory_info().rss)
-            if start is None and done >= self.warm_up * 0.8:
-                start = now, done
-            if done == self.records:
-                if (end := _stable_end(app)) != output:
-                    output, changed_at = end, time.perf_counter()
-                elif now - changed_at > _QUIET_SECONDS:
-                    break
-            time.sleep(0.02 if start is None or done == self.records else 0.1)
+            done = self._committed(app)
+            finished = done == self.records
+            peak = max(peak, watched[0].memory_info().rss)
+            if started is None and done >= self.warm_up * 0.8:
+                started, untimed = clocks(), done
+            if (latest := (done, finished and _stable_end(app))) != progress:
+                progress, changed = latest, clocks()
+            quiet = time.perf_counter() - changed[0]
+            if finished and quiet > _QUIET_SECONDS:
+                break
+            assert quiet < _STALLED_SECONDS, f"the contender stands still at {done:,} records"
+            time.sleep(0.02 if started is None or finished else 0.1)
         self._check(app)
-        return Run((self.records - start[1]) * self.rows_each / (changed_at - start[0]), peak)
+        assert untimed < self.records, "the backlog is too short to time"
+        rows = (self.records - untimed) * self.shape.rows_a_turn
+        seconds, cpu, broker_cpu = (changed - started) / rows
+        return Run(1 / seconds, peak, cpu, broker_cpu)
 
     def _committed(self, app):
         places = [TopicPartition(self.topic, n) for n in range(PARTITIONS)]
@@ -107,11 +134,17 @@ class Backlog:
                         unfinished -= 1
                         continue
                     counts[message.key()] = snapshot_n(message.value())
-                    if message.key() in self._reference:
+                    if message.key() in self._checked_rows:
                         checked[message.key()] = message.value()
-        assert counts == dict.fromkeys(stream_keys(self.streams), self.rows_per_stream)
-        for key, reference in self._reference.items():
-            assert relative_error(orjson.loads(checked[key])["covariance"], reference) < 1e-11
+        pairwise = app.settings.get("incomplete_rows") == "pairwise"
+        due = [self.rows_per_stream] * self.streams if pairwise else self._complete_rows
+        assert counts == dict(zip(stream_keys(self.streams), due, strict=True)), "wrong counts"
+        for key, rows in self._checked_rows.items():
+            snapshot, frame = orjson.loads(checked[key]), pd.DataFrame(rows)
+            reference = (frame if pairwise else frame.dropna()).cov().to_numpy()
+            assert relative_error(snapshot["covariance"], reference) < 1e-11, "a wrong covariance"
+            if "time_field" in self.shape.settings:
+                assert snapshot["event_time"] == self._last_ms, "a wrong event time"
 
 
 def snapshot_n(value):

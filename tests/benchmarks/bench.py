@@ -1,8 +1,11 @@
 """What every benchmark runs on: one broker, the peers, and a table of results."""
 
+import os
+import shutil
 import statistics
 import subprocess
 import sys
+import traceback
 from collections import defaultdict
 from contextlib import contextmanager
 from functools import cache
@@ -29,15 +32,27 @@ def printed_number(*command):
     return float(subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE).stdout)
 
 
+def _command_of(checkout):
+    """`covstream` from another checkout, on this environment's packages, with kernels compiled."""
+    python = ["env", f"PYTHONPATH={checkout / 'service'}", sys.executable]
+    script = "import covstream.steps.offline as own; own.warm_up(); print(own.__file__)"
+    loaded = subprocess.run([*python, "-c", script], check=True, stdout=subprocess.PIPE, text=True)
+    assert loaded.stdout.startswith(f"{checkout}/service/"), f"{checkout} is no checkout"
+    return [*python, "-m", "covstream"]
+
+
 class Bench:
-    def __init__(self, broker, folder, repeats):
-        self.broker, self.folder, self.repeats = broker, folder, repeats
+    def __init__(self, broker, folder, options):
+        self.broker, self.folder, self.options = broker, folder, options
+        self.repeats = options.repeats
+        self.other_command = options.against and _command_of(options.against.resolve())
         self.samples = defaultdict(list)
+        self.failures = []
 
     @contextmanager
     def app(self, **settings):
         """An application with default settings and 16 features. Its topics go with it."""
-        app = Application(self.broker.address, self.folder, features=16, **settings)
+        app = Application(self.broker.address, self.folder, **{"features": 16} | settings)
         for name in {"partitions", "snapshot_interval_ms"} - settings.keys():
             del app.settings[name]
         try:
@@ -52,10 +67,20 @@ class Bench:
         self.samples[name].append(value)
         print(f"{name}: {_figure(value)}", file=sys.stderr, flush=True)
 
-    def ratio(self, name, top, bottom):
-        """Record the ratio of each round's pair of samples."""
-        for pair in zip(self.samples[top], self.samples[bottom], strict=True):
-            self.record(name, pair[0] / pair[1])
+    @contextmanager
+    def attempt(self, name):
+        """A case that fails gives no figure, and fails the run only once the others are done."""
+        try:
+            yield
+        except Exception:
+            traceback.print_exc()
+            self.failures.append(name)
+
+    def cache(self, topic):
+        """Bring the topic's files into the page cache, so that no contender waits for the disk."""
+        for segment in self.broker.data_dir.glob(f"kafka-data/{topic}-*/*.log"):
+            with segment.open("rb") as source, Path(os.devnull).open("wb") as nowhere:
+                shutil.copyfileobj(source, nowhere, 1 << 20)
 
     def table(self):
         lines = ["| measure | median | least | most |", "|---|---|---|---|"]

@@ -15,8 +15,9 @@ from covstream.state.tables import Shape
 from covstream.stats.summary import add_rows, summary_size, unpack, unpack_triangle, workspace
 from covstream.steps.offline import Pipeline, warm_up
 from covstream.worker.memory import tune_for_batches
-from tests.benchmarks.backlog import P, stream_keys
+from tests.benchmarks.backlog import stream_keys
 from tests.benchmarks.bench import PEERS, peer_python, printed_number
+from tests.benchmarks.shapes import P
 
 
 def seconds(function, *arguments):
@@ -82,10 +83,11 @@ def kernels(bench):
 def memory(bench):
     """Each case in a process of its own: the growth of its resident memory, per stream."""
     cases = {
-        "with bounds": (2000, "blocks", ""),
-        "with bounds and a window": (2000, "blocks", "30s"),
-        "without bounds": (2000, "off", ""),
-        "of 10 rows, with bounds": (10, "blocks", ""),
+        "with bounds": [2000],
+        "with bounds and a window": [2000, "window=30s"],
+        "without bounds": [2000, "bounds=off"],
+        "of 10 rows, with bounds": [10],
+        "with bounds, pairwise": [2000, "incomplete_rows=pairwise"],
     }
     for _ in range(bench.repeats):
         for name, case in cases.items():
@@ -93,12 +95,14 @@ def memory(bench):
             bench.record(f"KB a stream {name}", size / 1000)
 
 
-def resident_bytes_per_stream(rows, bounds, window, streams=20_000):
-    warm_up()
-    options = {"bounds": bounds, "window": window or None}
-    pipeline = Pipeline(load_settings(features=P, input_format="f64", **options))
+def resident_bytes_per_stream(rows, settings):
+    streams = 2000 if "incomplete_rows" in settings else 20_000  # pairwise ones are far larger
+    settings = load_settings(features=P, input_format="f64", **settings)
     turns = 40 if rows > 40 else 1
     values = [np.random.default_rng(0).normal(size=(rows // turns, P)).tobytes()] * 100
+    warm_up()
+    Pipeline(settings).feed(Batch([b"warm"] * 100, values, np.zeros(100, int), [None] * 100))
+    pipeline = Pipeline(settings)
     keys, before = stream_keys(streams), psutil.Process().memory_info().rss
     for turn in range(turns):
         for at in range(0, streams, 100):
@@ -109,4 +113,4 @@ def resident_bytes_per_stream(rows, bounds, window, streams=20_000):
 
 
 if __name__ == "__main__":
-    print(resident_bytes_per_stream(int(sys.argv[1]), *sys.argv[2:]))
+    print(resident_bytes_per_stream(int(sys.argv[1]), dict(a.split("=") for a in sys.argv[2:])))

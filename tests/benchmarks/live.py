@@ -1,5 +1,6 @@
 """Under steady load: latency, time to recover, and memory over time."""
 
+import itertools
 import multiprocessing
 import signal
 import statistics
@@ -16,7 +17,9 @@ from covstream.kafka.clients import produce
 from covstream.records.delta import route
 from covstream.records.messages import Outgoing
 from tests.benchmarks import throughput
-from tests.benchmarks.backlog import PARTITIONS, Backlog, P, json_rows, snapshot_n, stream_keys
+from tests.benchmarks.backlog import PARTITIONS, produce_all, snapshot_n, stream_keys
+from tests.benchmarks.contenders import covstream
+from tests.benchmarks.shapes import P, json_rows
 from tests.support.waiting import wait_for
 
 F64 = [("content-type", b"application/vnd.covstream.f64")]
@@ -25,23 +28,13 @@ F64 = [("content-type", b"application/vnd.covstream.f64")]
 def _feed(address, topic, streams, rate, stop, report):
     """Rounds of one row for each stream. Reports the time at which each round began."""
     producer = Producer({"bootstrap.servers": address, "linger.ms": 10, "partitioner": "murmur2"})
-    keys, values = (
-        stream_keys(streams),
-        json_rows(np.random.default_rng(0).normal(size=(20_011, P))),
-    )
-    started, rounds, at = time.time(), [], 0
+    keys = stream_keys(streams)
+    values = itertools.cycle(json_rows(np.random.default_rng(0).normal(size=(20_011, P))))
+    started, rounds = time.time(), []
     while not stop.is_set():
         time.sleep(max(0, started + len(rounds) * streams / rate - time.time()))
         rounds.append(time.time())
-        for key in keys:
-            at = (at + 1) % len(values)
-            while True:
-                try:
-                    producer.produce(topic, values[at], key)
-                    break
-                except BufferError:
-                    producer.poll(0.01)
-        producer.poll(0)
+        produce_all(producer, topic, keys, itertools.islice(values, streams))
     assert producer.flush(60) == 0
     report.send(rounds)
 
@@ -79,10 +72,10 @@ def _histogram(worker):
 
 def latency(bench, streams=100, warm_up=10, seconds=30):
     """From each row's `produce` call to the first snapshot with it at a subscriber."""
-    if throughput.STANDARD not in bench.samples:
+    if "standard, rows/s" not in bench.samples:
         with bench.app() as source:
-            throughput.covstream(bench, Backlog(source, throughput.RECORDS, 1000), "covstream")
-    rate = statistics.median(bench.samples[throughput.STANDARD]) / 2
+            covstream(bench, throughput.backlog_of(bench, source, throughput.STANDARD), "standard")
+    rate = statistics.median(bench.samples["standard, rows/s"]) / 2
     for _ in range(bench.repeats):
         with bench.app(snapshot_interval_ms=100) as app:
             worker, arrivals = app.start_worker().ready(), defaultdict(list)

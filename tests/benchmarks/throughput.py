@@ -1,100 +1,114 @@
 """Rows a second through a backlog: covstream under several loads, and its peers."""
 
-import subprocess
-import sys
+import os
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
+from typing import NamedTuple
 
 import psutil
 
-from covstream.local.broker import LOGGER
-from covstream.worker.metrics import STAGES
-from tests.benchmarks.backlog import PARTITIONS, Backlog, P
-from tests.benchmarks.bench import PEERS, peer_python, printed_number
-from tests.support.broker import java_command
+from tests.benchmarks import shapes
+from tests.benchmarks.backlog import Backlog
+from tests.benchmarks.contenders import bare_loop, covstream, flink, kafka_streams, quix_streams
+from tests.support.registry import serving_schema
 
 RECORDS = 3_700_000
-STANDARD = "covstream, rows/s"
-PEER_RATES = {
-    name: f"{name}, rows/s" for name in ("bare read loop", "Kafka Streams", "Quix Streams")
+
+
+class Load(NamedTuple):
+    shape: shapes.Shape
+    # Slower cases get fewer records, so that the wait for a last snapshot weighs alike in all.
+    records: float = RECORDS
+    streams: int = 1000
+
+
+class Case(NamedTuple):
+    load: Load
+    contender: Callable = covstream
+    ratio: tuple[str, str] | None = None  # by default, this case against `standard`
+
+
+STANDARD = Load(shapes.FLAT)
+_KEY_TIME = Load(shapes.KEY_AND_TIME, 0.7 * RECORDS)
+_GAPS = Load(shapes.GAPS, 0.7 * RECORDS)
+_PACKED = Load(shapes.PACKED, 50_000)
+_detailed = partial(covstream, details=True)
+_restarted = partial(covstream, details=True, restart=True)
+
+
+def _with_registry(bench, backlog, name):
+    with serving_schema(shapes.AVRO_SCHEMA) as url:
+        return covstream(bench, backlog, name, schema_registry_url=url)
+
+
+CASES = {
+    "bare-loop": Case(STANDARD, bare_loop, ("standard", "bare-loop")),
+    "standard": Case(STANDARD, _restarted),
+    "flink": Case(STANDARD, flink, ("standard", "flink")),
+    "kafka-streams": Case(STANDARD, kafka_streams, ("standard", "kafka-streams")),
+    "quix": Case(Load(shapes.FLAT, RECORDS / 10), quix_streams, ("standard", "quix")),
+    "key-time": Case(_KEY_TIME, _detailed),
+    "key-time-flink": Case(_KEY_TIME, flink, ("key-time", "key-time-flink")),
+    "key-time-kafka-streams": Case(
+        _KEY_TIME, kafka_streams, ("key-time", "key-time-kafka-streams")
+    ),
+    "key-time-quix": Case(
+        Load(shapes.KEY_AND_TIME, RECORDS / 10), quix_streams, ("key-time", "key-time-quix")
+    ),
+    "nested": Case(Load(shapes.NESTED, 0.7 * RECORDS)),
+    "strings": Case(Load(shapes.STRINGS, 0.7 * RECORDS)),
+    "gaps": Case(_GAPS),
+    "pairwise": Case(_GAPS, partial(covstream, incomplete_rows="pairwise"), ("pairwise", "gaps")),
+    "connect": Case(Load(shapes.CONNECT, 0.3 * RECORDS)),
+    "avro": Case(Load(shapes.AVRO, 0.3 * RECORDS), _with_registry),
+    "readings": Case(Load(shapes.READINGS), _detailed),
+    "window": Case(STANDARD, partial(covstream, window="1h")),
+    "packed-bare-loop": Case(_PACKED, bare_loop, ("packed", "packed-bare-loop")),
+    "packed": Case(_PACKED, _detailed),
+    "10k-streams": Case(Load(shapes.FLAT, streams=10_000), _restarted),
+    "100k-streams": Case(Load(shapes.FLAT, streams=100_000), _restarted),
 }
 
 
-def covstream(bench, backlog, name, details=False, restart=False, **settings):
-    with bench.app(input_topics=backlog.topic, **settings) as app:
-        worker = app.start_worker()
-        run = backlog.time(app, worker.process)
-        bench.record(f"{name}, rows/s", run.rows_per_second)
-        bench.record(f"{name}, peak resident MB", run.peak_bytes / 1e6)
-        rows = backlog.records * backlog.rows_each
-        if details:
-            written = sum(
-                worker.metric(f"covstream_{k}_bytes_total") for k in ("delta", "checkpoint")
-            )
-            bench.record(f"{name}, internal bytes / packed input bytes", written / (rows * 8 * P))
-            for stage in STAGES:
-                seconds = worker.metric("covstream_stage_seconds_total", stage=stage)
-                bench.record(f"{name}, ns a row in {stage}", seconds / rows * 1e9)
-        if restart:
-            bench.record(f"{name}, state MB", worker.metric("covstream_state_bytes") / 1e6)
-            worker.stop()
-            restored = app.start_worker().ready().events("restored")
-            assert sum(event["streams"] for event in restored) == backlog.streams
-            bench.record(f"{name}, restore s", max(event["seconds"] for event in restored))
-
-
-def peer(bench, backlog, name, *command):
-    with bench.app() as app:
-        app.create_topic("snapshots", PARTITIONS)
-        arguments = (
-            app.address,
-            app.id,
-            backlog.topic,
-            bench.folder / app.id,
-            backlog.rows_per_stream,
-        )
-        process = subprocess.Popen(list(map(str, (*command, *arguments))), stdout=sys.stderr)
-        try:
-            bench.record(PEER_RATES[name], backlog.time(app, process).rows_per_second)
-        finally:
-            process.kill()
-            process.wait()
-
-
-def bare_loop(bench, backlog):
-    """Its rows a second. It also leaves the backlog in the page cache for the next contender."""
-    counts = PARTITIONS, backlog.warm_up, backlog.records, backlog.bytes
-    command = sys.executable, PEERS / "bare_loop.py", bench.broker.address, backlog.topic, *counts
-    return printed_number(*command) * backlog.rows_each
+def backlog_of(bench, app, load):
+    return Backlog(app, load.shape, int(load.records * bench.options.scale), load.streams)
 
 
 def throughput(bench):
-    """Every contender once a round, so that a slow spell of the machine hits them all."""
-    java = java_command(["org.apache.kafka:kafka-streams:4.4.0", LOGGER])
-    java.append("-Dorg.slf4j.simpleLogger.defaultLogLevel=error")
+    """Every case once a round, so that a slow spell of the machine hits them all."""
+    cases = _chosen(bench)
     with ExitStack() as stack:
-
-        def backlog(*shape):
-            return Backlog(stack.enter_context(bench.app()), *shape)
-
-        standard, packed = backlog(RECORDS, 1000), backlog(50_000, 1000, 1000)
-        many = {f"{streams:,} streams": backlog(RECORDS, streams) for streams in (10_000, 100_000)}
+        backlogs = {
+            load: backlog_of(bench, stack.enter_context(bench.app()), load)
+            for load in dict.fromkeys(case.load for case in cases.values())
+        }
+        os.sync()  # or the first round shares the machine with the writing of the backlogs
         for _ in range(bench.repeats):
             psutil.cpu_times_percent()  # starts the count
-            bare_loop(bench, packed)
-            bench.record("bare read loop on packed float64, rows/s", bare_loop(bench, packed))
-            covstream(bench, packed, "packed float64", details=True, input_format="f64")
-            bare_loop(bench, standard)
-            bench.record(PEER_RATES["bare read loop"], bare_loop(bench, standard))
-            covstream(bench, standard, "covstream", details=True, restart=True)
-            covstream(bench, standard, "with a window", window="1h")
-            for name, own in many.items():
-                bare_loop(bench, own)
-                covstream(bench, own, name, details=own.streams > 10_000, restart=True)
-            peer(bench, standard, "Kafka Streams", *java, PEERS / "StreamsCovariance.java")
-            peer(bench, standard, "Quix Streams", peer_python(), PEERS / "quix_covariance.py")
+            rates = {}
+            for name, case in cases.items():
+                with bench.attempt(name):
+                    bench.cache(backlogs[case.load].topic)
+                    rates[name] = case.contender(bench, backlogs[case.load], name)
+            for name, case in cases.items():
+                top, bottom = case.ratio or (name, "standard")
+                if top != bottom and {top, bottom} <= rates.keys():
+                    bench.record(f"{top} / {bottom}", rates[top] / rates[bottom])
             stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
             bench.record("CPU time that the host gave to others, %", stolen)
-    for name, rate in PEER_RATES.items():
-        bench.ratio(f"covstream / {name}", STANDARD, rate)
-    for name in "with a window", "packed float64", *many:
-        bench.ratio(f"{name} / standard load", f"{name}, rows/s", STANDARD)
+
+
+def _chosen(bench):
+    """The cases that were asked for, and those that they are compared with."""
+    names = {"standard", *(bench.options.cases or CASES)}
+    names.update(*(CASES[name].ratio or () for name in set(names)))
+    cases = {}
+    if other := bench.other_command:  # next to `standard`, since their ratio is the closest
+        contender = partial(covstream, command=other, details=True)
+        cases["other-checkout"] = Case(STANDARD, contender, ("standard", "other-checkout"))
+    cases |= {name: case for name, case in CASES.items() if name in names}
+    for settings in bench.options.settings:
+        contender = partial(covstream, **dict(pair.lower().split("=") for pair in settings))
+        cases[f"with {' '.join(settings)}"] = Case(STANDARD, contender)
+    return cases

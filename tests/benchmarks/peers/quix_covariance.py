@@ -2,11 +2,13 @@
 
 Arguments: address, application id, input topic, state folder, rows per stream. Quix Streams has no
 timers, so this publishes a stream's last snapshot on seeing its last row. It computes no bounds.
+It takes the stream from the record's key on every shape, and so needs no repartition topic.
 """
 
 import operator
 import sys
 import time
+from datetime import datetime
 
 import numpy as np
 from quixstreams import Application
@@ -17,10 +19,12 @@ FIELDS = operator.itemgetter(*(f"x{i}" for i in range(P)))
 
 def update(record, state, last_row):
     stored = state.get_bytes("welford")
-    packed = np.frombuffer(stored).copy() if stored else np.zeros(2 + P + P * P)
-    mean, comoment = packed[2 : 2 + P], packed[2 + P :].reshape(P, P)
+    packed = np.frombuffer(stored).copy() if stored else np.zeros(3 + P + P * P)
+    mean, comoment = packed[3 : 3 + P], packed[3 + P :].reshape(P, P)
     row = np.array(FIELDS(record))
     packed[0] = n = int(packed[0]) + 1
+    if "time" in record:
+        packed[2] = max(packed[2], datetime.fromisoformat(record["time"]).timestamp() * 1000)
     gap = row - mean
     mean += gap / n
     comoment += gap[:, None] * (row - mean)
@@ -32,6 +36,7 @@ def update(record, state, last_row):
         sigma = np.sqrt(np.diag(covariance))
         snapshot = {
             "n": n,
+            "event_time": round(packed[2]),
             "mean": mean.tolist(),
             "covariance": covariance.tolist(),
             "correlation": (covariance / np.outer(sigma, sigma)).tolist(),
