@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint format chaos study bench clean
+.PHONY: demo test test-slow lint format chaos study bench clean
 
 demo: $(READY)
 	$(BIN)/covstream demo $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -m 'not slow' $(ARGS)
+
+test-slow: $(READY)
+	$(BIN)/pytest -m slow $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -20,7 +23,7 @@ format: $(READY)
 	$(BIN)/ruff format .
 
 chaos: $(READY)
-	CHAOS_FAULTS=$${CHAOS_FAULTS:-55} $(BIN)/pytest --capture=no tests/faults/test_chaos.py
+	CHAOS_FAULTS=$${CHAOS_FAULTS:-100} $(BIN)/pytest --capture=no tests/faults/test_chaos.py
 
 bench: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.benchmarks $(ARGS)

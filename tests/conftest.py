@@ -19,6 +19,12 @@ QUICK_BROKER = {
 }
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "faults":
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _no_settings_from_outside(monkeypatch):
     for name in list(os.environ):

@@ -1,10 +1,16 @@
 import pytest
 
+from covstream.local.broker import KAFKA
+from tests.conftest import QUICK_BROKER
+from tests.faults.cluster import Cluster
 from tests.faults.load import Load
+from tests.support.application import Application
+from tests.support.broker import java_command
 
 # Failures are noticed sooner, and checkpoints come more often, than by default.
 QUICK_WORKER = {
     "window": "60s",
+    "startup_timeout": "5m",
     "checkpoint_interval_ms": 700,
     "kafka_transaction_timeout_ms": 2500,
     "kafka_session_timeout_ms": 2000,
@@ -20,10 +26,23 @@ def use_protocol(app, protocol):
         del app.settings["kafka_session_timeout_ms"], app.settings["kafka_heartbeat_interval_ms"]
 
 
+@pytest.fixture(scope="package")
+def cluster():
+    """Three brokers. A test that takes one away leaves all three in sync again."""
+    java_command(KAFKA)
+    with Cluster(QUICK_BROKER) as running:
+        yield running
+
+
 @pytest.fixture
-def app(app):
-    app.settings |= QUICK_WORKER
-    return app
+def app(cluster, tmp_path):
+    application = Application(cluster.address, tmp_path, **QUICK_WORKER)
+    yield application
+    application.close()
+    # Every partition that is left slows the brokers' restarts.
+    if own := {topic for topic, _ in cluster.partitions() if topic.startswith(application.id)}:
+        for deletion in cluster.admin.delete_topics(list(own)).values():
+            deletion.exception()
 
 
 @pytest.fixture

@@ -2,10 +2,10 @@
 
     python -m tests.faults.saboteur '{"at": "offsets-sent", "after": 3, "do": "SIGKILL"}' run
 
-`do` is a signal that the process sends itself at the `after`-th passing of point `at`, or "abort"
-or "time-out", which happen at every such passing. "lose" drops every `after`-th delta, and reports
-it as the client reports a record that it only presumes delivered. `without` names a
-safeguard to remove.
+`do` is a signal that the process sends itself at the `after`-th passing of point `at`; "hang",
+which blocks that thread for ever; or "abort" or "time-out", which happen at every such passing.
+"lose" drops every `after`-th delta, and reports it as the client reports a record that it only
+presumes delivered. `without` names a safeguard to remove.
 """
 
 import json
@@ -48,6 +48,8 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None):
             return
         if do == "abort" and passings[point] % after == 0:
             raise KafkaException(KafkaError(KafkaError.ILLEGAL_GENERATION, txn_requires_abort=True))
+        if do == "hang" and passings[point] == after:
+            threading.Event().wait()
         if do.startswith("SIG") and passings[point] == after:
             first()
             signal.pthread_kill(threading.get_ident(), getattr(signal, do))

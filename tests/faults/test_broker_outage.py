@@ -1,9 +1,11 @@
-"""A broker of their own, which these tests take away."""
+"""A lone broker, which these tests take away."""
 
 import pytest
 
 from tests.conftest import QUICK_BROKER
+from tests.faults.conftest import QUICK_WORKER
 from tests.faults.load import Load
+from tests.support.application import Application
 from tests.support.broker import new_broker
 
 
@@ -12,6 +14,13 @@ def broker():
     own = new_broker(properties=QUICK_BROKER)
     yield own
     own.stop()
+
+
+@pytest.fixture
+def app(broker, tmp_path):
+    application = Application(broker.address, tmp_path, **QUICK_WORKER)
+    yield application
+    application.close()
 
 
 def test_a_broker_that_is_absent_at_start_and_later_killed(app, broker):
@@ -25,8 +34,10 @@ def test_a_broker_that_is_absent_at_start_and_later_killed(app, broker):
         broker.kill()
         worker.wait(lambda: worker.get("/readyz")[0] == 503, "the worker to notice")
         assert worker.get("/healthz")[0] == 200
+        worker.wait(lambda: worker.events("Kafka is not answering"), "the warning")
         broker.start()
         load.advance()
+        worker.wait(lambda: worker.events("Kafka is answering again"), "the all-clear")
     load.take_the_topic_as_sent()
     load.check()
 

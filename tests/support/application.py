@@ -18,6 +18,13 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support.waiting import wait_for
 
 COVSTREAM = [sys.executable, "-m", "covstream"]
+CLIENT = {
+    "log_level": 0,
+    "reconnect.backoff.max.ms": 500,
+    "socket.timeout.ms": 10_000,
+    "topic.metadata.refresh.interval.ms": 2000,
+    "metadata.max.age.ms": 900_000,
+}
 
 
 class WorkerProcess:
@@ -87,7 +94,8 @@ class WorkerProcess:
         """The one line with which the worker exits 2."""
         assert self.process.wait(120) == 2, self.log[-3000:]
         assert "Traceback" not in self.log
-        return self.log.splitlines()[-1]
+        line = self.log.splitlines()[-1]
+        return json.loads(line)["message"] if line.startswith("{") else line
 
 
 class Subscriber(threading.Thread):
@@ -144,11 +152,7 @@ class Application:
             "http_port": 0,
         } | settings
         self.workers = []
-        self._client = {
-            "bootstrap.servers": address,
-            "log_level": 0,
-            "reconnect.backoff.max.ms": 500,
-        }
+        self._client = CLIENT | {"bootstrap.servers": address}
         self.admin = AdminClient(self._client)
         self.producer = self.new_producer()
         self._subscriber = None
@@ -195,7 +199,7 @@ class Application:
 
     def create_topic(self, suffix, partitions=3, **config):
         name, config = self.topic(suffix), {k.replace("_", "."): str(v) for k, v in config.items()}
-        self.admin.create_topics([NewTopic(name, partitions, 1, config=config)])[name].result()
+        self.admin.create_topics([NewTopic(name, partitions, -1, config=config)])[name].result()
         wait_for(lambda: self.partitions(name), f"topic {name}")
 
     def partitions(self, topic):
@@ -208,7 +212,7 @@ class Application:
     def send(self, key, values, topic="observations", **options):
         """Produce records and wait for them. What is not bytes or None goes as JSON."""
         if not self.partitions(self.topic(topic)):
-            self.admin.create_topics([NewTopic(self.topic(topic), 3, 1)])[
+            self.admin.create_topics([NewTopic(self.topic(topic), 3, -1)])[
                 self.topic(topic)
             ].exception()
         errors = []

@@ -106,6 +106,8 @@ class KafkaSandbox:
             self._broker.wait()
         if late or not self._worker.running:
             last = self._worker.output().rstrip().rpartition("\n")[2]
+            if last.startswith("{") and (event := orjson.loads(last))["level"] == "critical":
+                raise CovstreamError(event["message"])
             if last.startswith("covstream: "):
                 raise CovstreamError(last.removeprefix("covstream: "))
             self._worker.print_tail()
