@@ -8,10 +8,10 @@ import psutil
 
 from covstream.records.messages import Batch
 from covstream.settings import load_settings
-from covstream.state.blocks import blocks_for
 from covstream.state.pieces import Runs, cut
 from covstream.state.store import Store
 from covstream.state.tables import Shape
+from covstream.stats.bounds import blocks_for
 from covstream.stats.summary import add_rows, summary_size, unpack, unpack_triangle, workspace
 from covstream.steps.offline import Pipeline, warm_up
 from covstream.worker.memory import tune_for_batches
@@ -50,7 +50,7 @@ def interleaved(rows, commits, keys=1000):
         pieces = cut(store.shape, Runs(rows, streams, ones, ones, ones), earlier)
         store.add(slots[pieces.headers["stream"]], pieces)
         marks.append(time.perf_counter())
-    covariance = unpack_triangle(store.report(slots[:1], None, None).overall.triangles[0, 0], P)
+    covariance = unpack_triangle(store.report(slots[:1], None, None).overall.covariance[0], P)
     assert np.allclose(covariance, np.cov(np.tile(rows[::keys].T, commits)))
     return np.diff(marks)
 

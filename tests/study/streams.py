@@ -3,6 +3,8 @@
 Data is an array of streams x rows x features. The quick tests use this module too.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import orjson
 import pandas as pd
@@ -16,6 +18,7 @@ from tests.support.needs import shared_data
 
 PANE_MS = 1000
 PARTITIONS = 3
+BURN_IN = 500
 
 
 def toeplitz_covariance(p):
@@ -33,6 +36,16 @@ def autoregressive(rng, shape, phi):
     return lfilter([1], [1, -phi], noise, axis=1)
 
 
+def garch(rng, shape, volatilities):
+    """GARCH(0.08, 0.90) of variance 1, with one volatility for each feature, or one for all."""
+    streams, t, p = shape
+    noise, variance = rng.normal(size=(BURN_IN + t, streams, p)), np.ones((streams, volatilities))
+    for row in noise:
+        row *= np.sqrt(variance)
+        variance = 0.02 + 0.08 * row[:, :volatilities] ** 2 + 0.9 * variance
+    return noise[BURN_IN:].transpose(1, 0, 2)
+
+
 NOISE = {
     "Gaussian": lambda rng, shape: rng.normal(size=shape),
     "exponential": lambda rng, shape: rng.exponential(size=shape),
@@ -41,6 +54,8 @@ NOISE = {
     "AR(1) 0.9": lambda rng, shape: autoregressive(rng, shape, 0.9),
     "AR(1) 0.99": lambda rng, shape: autoregressive(rng, shape, 0.99),
     "Student t3": lambda rng, shape: rng.standard_t(3, size=shape) * np.sqrt(1 / 3),
+    "GARCH": lambda rng, shape: garch(rng, shape, shape[-1]),
+    "GARCH, shared": lambda rng, shape: garch(rng, shape, 1),
 }
 ORDINARY = ("Gaussian", "exponential", "Student t5", "AR(1) 0.5", "weather")
 
@@ -120,27 +135,51 @@ def snapshots_of(commits, streams, p, **settings):
     return snapshots
 
 
-def coverage_and_width(estimates, truth, alpha):
-    """The share of intervals that hold the truth, and their median width against the ideal.
+class Held(NamedTuple):
+    """How one kind of interval did. `silent` is the share that missed with no warning.
 
-    The ideal interval of an entry is the narrowest one of fixed width that covers 1 - alpha of
-    these same estimates.
+    `width` is the median against the ideal: the narrowest interval of fixed width that covers
+    1 - alpha of these same estimates.
     """
-    upper_triangle = (slice(None), *np.triu_indices(len(truth)))
-    lower, upper = (np.array([e["bounds"][end] for e in estimates]) for end in ("lower", "upper"))
-    errors = np.abs(np.array([e["covariance"] for e in estimates]) - truth)
-    ideal = 2 * np.quantile(errors, 1 - alpha, axis=0)
-    covered = (lower <= truth) & (truth <= upper)
-    return covered[upper_triangle].mean(), np.median(((upper - lower) / ideal)[upper_triangle])
+
+    coverage: float
+    width: float
+    silent: float
+
+
+class Outcome(NamedTuple):
+    """Over all distinct entries of all streams. `warned` is a share of the streams."""
+
+    covariance: Held
+    correlation: Held
+    warned: float
+
+
+def judge(estimates, truth, alpha):
+    """The outcome of these snapshots' or windows' bounds."""
+    warned = np.array([bool(e["bounds"]["warnings"]) for e in estimates])
+
+    def held(name, prefix, truth, diagonals_left_out):
+        entries = (slice(None), *np.triu_indices(len(truth), diagonals_left_out))
+        lower = np.array([e["bounds"][prefix + "lower"] for e in estimates])
+        upper = np.array([e["bounds"][prefix + "upper"] for e in estimates])
+        errors = np.abs(np.array([e[name] for e in estimates]) - truth)[entries]
+        widths = (upper - lower)[entries] / (2 * np.quantile(errors, 1 - alpha, axis=0))
+        covered = ((lower <= truth) & (truth <= upper))[entries]
+        return Held(covered.mean(), np.median(widths), (~covered & ~warned[:, np.newaxis]).mean())
+
+    sigma = np.sqrt(np.diag(truth))
+    correlation = held("correlation", "correlation_", truth / np.outer(sigma, sigma), 1)
+    return Outcome(held("covariance", "", truth, 0), correlation, warned.mean())
 
 
 def measure_blocks(kind, t, arrival, alpha, streams, seed=0):
-    """The coverage and width of `blocks` bounds after t rows."""
+    """The outcome of `blocks` bounds after t rows."""
     rng = np.random.default_rng(seed)
     data, truth = draw(kind, rng, streams, t)
     snapshots = snapshots_of(ARRIVALS[arrival](data, rng), streams, len(truth), alpha=alpha)
     assert {snapshot["n"] for snapshot in snapshots} == {t}
-    return coverage_and_width(snapshots, truth, alpha)
+    return judge(snapshots, truth, alpha)
 
 
 def windows_of(data, pane_rows, alpha=0.05):
@@ -156,10 +195,10 @@ def flag_rate(windows):
 
 
 def measure_window(kind, pane_rows, streams, seed=0):
-    """On stationary data: the window bounds' coverage and width, and the rate of drift flags."""
+    """On stationary data: the window bounds' outcome, and the rate of drift flags."""
     data, truth = draw(kind, np.random.default_rng(seed), streams, sum(pane_rows))
     windows = windows_of(data, pane_rows)
-    return *coverage_and_width(windows, truth, 0.05), flag_rate(windows)
+    return judge(windows, truth, 0.05), flag_rate(windows)
 
 
 def measure_power(changed, streams, rows=100, after=0.8, seed=0):

@@ -5,7 +5,17 @@ with Subscriber("localhost:9092") as subscriber:
         print(snapshot.stream, snapshot.n, snapshot.covariance)
 """
 
-from covstream.client.snapshot import Bounds, Snapshot, Window
+from covstream.client.snapshot import Bounds, Decayed, Forecast, Record, Sampling, Snapshot, Window
 from covstream.client.subscriber import Removed, Subscriber
 
-__all__ = ["Bounds", "Removed", "Snapshot", "Subscriber", "Window"]
+__all__ = [
+    "Bounds",
+    "Decayed",
+    "Forecast",
+    "Record",
+    "Removed",
+    "Sampling",
+    "Snapshot",
+    "Subscriber",
+    "Window",
+]

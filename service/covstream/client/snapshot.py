@@ -14,17 +14,29 @@ if TYPE_CHECKING:
 
 Floats = NDArray[np.float64]
 _SCHEMA = 1
+WARNINGS = {
+    "dependent": "the rows drift or have a long memory",
+    "heavy_tails": "a few extreme rows carry the variance",
+}
+"""Why each warning means that the bounds may be too narrow."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bounds:
-    """Each true covariance entry is within `lower` and `upper` with probability 1 - `alpha`."""
+    """Each covariance entry is within `lower` and `upper` with probability 1 - `alpha`.
+
+    So is each correlation within its bounds, where the method gives those. With `warnings`, the
+    stream does not look as the method assumes, and the bounds may be too narrow.
+    """
 
     alpha: float
     method: str
     guarantee: str
     lower: Floats
     upper: Floats
+    correlation_lower: Floats | None = None
+    correlation_upper: Floats | None = None
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +46,8 @@ class _Statistics:
     covariance: Floats
     correlation: Floats
     bounds: Bounds | None
+    pairs: NDArray[np.int64] | None = None
+    """With INCOMPLETE_ROWS=pairwise, the rows behind each entry."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,6 +62,46 @@ class Window(_Statistics):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Sampling:
+    """How readings became rows: the values carried forward, and the readings that came late."""
+
+    interval_ms: int
+    filled: dict[str, int]
+    late: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Decayed:
+    """The statistics with each row's weight halving every `half_life_ms` of event time."""
+
+    half_life_ms: int
+    effective_n: float
+    mean: Floats
+    covariance: Floats
+    correlation: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """The share of covariance entries that a forecast's bounds `covered`, over `periods`."""
+
+    periods: int
+    covered: float | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Forecast:
+    """The sample covariance expected of the period from `start` up to `end`, in epoch ms."""
+
+    start: int
+    end: int
+    covariance: Floats
+    correlation: Floats
+    bounds: Bounds | None
+    record: Record | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Snapshot(_Statistics):
     """One stream's all-time statistics. Arrays are in the order of `features`."""
 
@@ -57,6 +111,15 @@ class Snapshot(_Statistics):
     missing: dict[str, int]
     event_time: int | None
     window: Window | None
+    sampling: Sampling | None = None
+    decayed: Decayed | None = None
+    forecast: Forecast | None = None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the all-time bounds and of the window's, each once."""
+        bounds = [part.bounds for part in (self, self.window) if part and part.bounds]
+        return tuple(sorted({warning for found in bounds for warning in found.warnings}))
 
     @classmethod
     def from_json(cls, value: bytes | str) -> Self:
@@ -73,7 +136,7 @@ class Snapshot(_Statistics):
                     f"{_SCHEMA}; upgrade covstream"
                 )
             p = len(fields["features"])
-            window = fields.get("window")
+            window, sampling = fields.get("window"), fields.get("sampling")
             return cls(
                 **_pick(fields, "stream", "skipped", "missing", "event_time"),
                 **_statistics(fields, p),
@@ -83,6 +146,9 @@ class Snapshot(_Statistics):
                     **_pick(window, "start", "end", "full", "late", "drift_p_value"),
                     **_statistics(window, p),
                 ),
+                sampling=sampling and Sampling(**_pick(sampling, "interval_ms", "filled", "late")),
+                decayed=_decayed(fields.get("decayed"), p),
+                forecast=_forecast(fields.get("forecast"), p),
             )
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"not a covstream snapshot: {error!r}") from None
@@ -101,20 +167,52 @@ def _pick(fields: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: fields[name] for name in names}
 
 
+def _matrices(fields: dict[str, Any], p: int, *names: str) -> dict[str, Any]:
+    return {name: _array(fields[name], p, p) for name in names}
+
+
 def _statistics(fields: dict[str, Any], p: int) -> dict[str, Any]:
-    bounds = fields["bounds"]
+    pairs = fields.get("pairs")
     return {
         "n": fields["n"],
         "mean": _array(fields["mean"], p),
-        "covariance": _array(fields["covariance"], p, p),
-        "correlation": _array(fields["correlation"], p, p),
-        "bounds": bounds
-        and Bounds(
-            **_pick(bounds, "alpha", "method", "guarantee"),
-            lower=_array(bounds["lower"], p, p),
-            upper=_array(bounds["upper"], p, p),
-        ),
+        **_matrices(fields, p, "covariance", "correlation"),
+        "bounds": _bounds(fields["bounds"], p),
+        "pairs": pairs and np.array(pairs, np.int64).reshape(p, p),
     }
+
+
+def _bounds(fields: dict[str, Any] | None, p: int) -> Bounds | None:
+    if not fields:
+        return None
+    optional = [name for name in ("correlation_lower", "correlation_upper") if name in fields]
+    return Bounds(
+        **_pick(fields, "alpha", "method", "guarantee"),
+        **_matrices(fields, p, "lower", "upper", *optional),
+        warnings=tuple(fields.get("warnings", ())),
+    )
+
+
+def _decayed(fields: dict[str, Any] | None, p: int) -> Decayed | None:
+    if not fields:
+        return None
+    return Decayed(
+        **_pick(fields, "half_life_ms", "effective_n"),
+        **_matrices(fields, p, "covariance", "correlation"),
+        mean=_array(fields["mean"], p),
+    )
+
+
+def _forecast(fields: dict[str, Any] | None, p: int) -> Forecast | None:
+    if not fields:
+        return None
+    record = fields.get("record")
+    return Forecast(
+        **_pick(fields, "start", "end"),
+        **_matrices(fields, p, "covariance", "correlation"),
+        bounds=_bounds(fields["bounds"], p),
+        record=record and Record(**_pick(record, "periods", "covered")),
+    )
 
 
 def _array(values: Any, *shape: int) -> Floats:

@@ -37,7 +37,7 @@ def _mirror(numbers: Text, p: int, text: Text, ends: Ints) -> None:
         ends[i] = at
 
 
-def symmetric_json(triangles: Floats) -> list[orjson.Fragment]:
+def symmetric_json(triangles: Floats | Ints) -> list[orjson.Fragment]:
     """The matrix of each packed triangle (the last axis), as a list of rows. NaN becomes null."""
     p, count = math.isqrt(2 * triangles.shape[-1]), math.prod(triangles.shape[:-1])
     numbers = bytearray(orjson.dumps(triangles.ravel(), option=orjson.OPT_SERIALIZE_NUMPY))

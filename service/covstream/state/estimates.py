@@ -5,31 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.kernels.jit import Floats, Ints, inner, inplace, kernel
-from covstream.state.blocks import FEWEST_ROWS, conformal_radius, merge_all
+from covstream.kernels.jit import Floats, Ints, inner, inplace
+from covstream.state.blocks import merge_all
 from covstream.state.buffer import read_buffer
 from covstream.state.pool import fetch
+from covstream.stats.bounds import FEWEST_ROWS, Bounds, block_bounds
 from covstream.stats.summary import Workspace, add_rows, diagonal, workspace
-
-COVARIANCE, CORRELATION, LOWER, UPPER = range(4)
 
 
 class Estimates(NamedTuple):
-    """For each stream: n, the mean, and four packed triangles. NaN marks what is undefined."""
+    """A row for each stream. Matrices are packed triangles, and NaN marks what is undefined."""
 
     n: Floats
     mean: Floats
-    triangles: Floats
-
-
-@kernel
-def set_bounds(triangles: Floats, radius: Floats, p: int) -> None:
-    """Set LOWER and UPPER from a radius. No variance is bounded below 0."""
-    for at in range(len(radius)):
-        triangles[LOWER, at] = triangles[COVARIANCE, at] - radius[at]
-        triangles[UPPER, at] = triangles[COVARIANCE, at] + radius[at]
-    for k in range(p):
-        triangles[LOWER, diagonal(k, p)] = max(triangles[LOWER, diagonal(k, p)], 0.0)
+    covariance: Floats
+    correlation: Floats
+    bounds: Bounds
+    pairs: Floats | None = None
+    """The rows behind each entry, where that is not always n."""
 
 
 @inner
@@ -50,14 +43,16 @@ def _set_moments(total: Floats, covariance: Floats, correlation: Floats, sigma: 
 
 
 @inplace
-def _merge_blocks(pool: Floats, ids: Ints, totals: Floats, moments: Floats, gap: Floats) -> None:
+def _merge_blocks(
+    pool: Floats, ids: Ints, totals: Floats, covariances: Floats, correlations: Floats, gap: Floats
+) -> None:
     for i in range(len(ids)):
         for j in ids[i]:
             if j:
                 fetch(pool, j)
         merge_all(pool, ids[i], totals[i], gap)
         if totals[i, 0] >= 2:
-            _set_moments(totals[i], moments[i, COVARIANCE], moments[i, CORRELATION], gap)
+            _set_moments(totals[i], covariances[i], correlations[i], gap)
 
 
 @inplace
@@ -68,25 +63,31 @@ def _sum_buffers(pool: Floats, ids: Ints, buffered: Ints, totals: Floats, work: 
         add_rows(totals[i], rows, work)
 
 
-@kernel
-def _bound(pool: Floats, ids: Ints, totals: Floats, alpha: float, out: Floats, gap: Floats) -> None:
-    for i in range(len(ids)):
-        radius = conformal_radius(pool, ids[i], totals[i], alpha, gap)
-        if len(radius):
-            set_bounds(out[i], radius, len(gap))
-
-
-def estimate(pool: Floats, ids: Ints, buffered: Ints, p: int, alpha: float | None) -> Estimates:
+def estimate(
+    pool: Floats,
+    ids: Ints,
+    oldest: Ints,
+    buffered: Ints,
+    p: int,
+    alpha: float | None,
+    judged_together: int,
+) -> Estimates:
     """The estimates of the merge of each row of `ids`, with its summaries as calibration blocks.
 
-    Where `buffered` is not 0, the ids hold that many rows instead.
+    Row i is a ring that starts at `oldest[i]`. Where `buffered` is not 0, it holds that many rows.
     """
-    totals, gap = np.zeros((len(ids), pool.shape[1])), np.empty(p)
-    triangles = np.full((len(ids), 4, p * (p + 1) // 2), np.nan)
+    size = p * (p + 1) // 2
+    totals = np.zeros((len(ids), pool.shape[1]))
+    covariance, correlation = np.full((2, len(ids), size), np.nan)
     if buffered.any():
         _sum_buffers(pool, ids, buffered, totals, workspace(p, FEWEST_ROWS))
         ids = np.where(buffered[:, np.newaxis], 0, ids)
-    _merge_blocks(pool, ids, totals, triangles, gap)
-    if alpha and (totals[:, 0] >= FEWEST_ROWS).any():
-        _bound(pool, ids, totals, alpha, triangles, gap)
-    return Estimates(totals[:, 0], totals[:, 1 : 1 + p] + totals[:, 1 + p : 1 + 2 * p], triangles)
+    _merge_blocks(pool, ids, totals, covariance, correlation, np.empty(p))
+    if alpha:
+        places = (oldest[:, np.newaxis] + np.arange(ids.shape[1])) % ids.shape[1]
+        ids = np.take_along_axis(ids, places, axis=1)
+        bounds = block_bounds(pool, ids, totals, covariance, correlation, alpha, judged_together)
+    else:
+        bounds = Bounds.none(len(ids), size)
+    mean = totals[:, 1 : 1 + p] + totals[:, 1 + p : 1 + 2 * p]
+    return Estimates(totals[:, 0], mean, covariance, correlation, bounds)

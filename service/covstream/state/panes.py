@@ -7,10 +7,11 @@ import math
 
 import numpy as np
 
-from covstream.kernels.jit import Floats, Ints, inner, kernel
-from covstream.state.blocks import block_scores, merge_all
+from covstream.kernels.jit import Floats, Ints, inner, inplace, kernel
+from covstream.state.blocks import merge_all
 from covstream.state.pool import give_back
-from covstream.stats.summary import diagonal
+from covstream.state.tables import State
+from covstream.stats.summary import add_outer, diagonal, mean_gap
 
 PANES = 30
 
@@ -34,11 +35,41 @@ def slide(free: Ints, panes: Ints, newest: int, pane: int) -> None:
         panes[entering % PANES] = 0
 
 
+@inplace
+def advance(state: State, window: int, slots: Ints, times: Ints) -> None:
+    """Move these streams' latest times, and their windows, up to `times`."""
+    for i in range(len(slots)):
+        stream = state.counters[slots[i]]
+        if window:
+            newest = pane_of(stream["latest"], window)
+            slide(state.free, state.panes[slots[i]], newest, pane_of(times[i], window))
+        stream["latest"] = max(stream["latest"], times[i])
+
+
+@inner
+def _pane_scores(pane: Floats, total: Floats, scores: Floats, gap: Floats) -> None:
+    """How far each entry of a pane's second moment about the whole's mean is from the whole's.
+
+    The distance is rescaled to the error that is expected of the whole.
+    """
+    rows, all_rows = pane[0], total[0]
+    first = 1 + 2 * len(gap)
+    part, whole = pane[first:], total[first:]
+    per_row, per_all_rows = 1 / rows, 1 / all_rows
+    for i in range(len(scores)):
+        scores[i] = part[i] * per_row - whole[i] * per_all_rows
+    mean_gap(total, pane, gap)
+    add_outer(scores, gap, 1.0)
+    scale = math.sqrt(rows / max(all_rows - rows, 1.0))
+    for i in range(len(scores)):
+        scores[i] = abs(scores[i]) * scale
+
+
 @kernel
 def drift(pool: Floats, panes: Ints, newest: int, gap: Floats) -> tuple[float, int]:
     """The conformal p-value of the newest closed pane that has rows, and that pane's number.
 
-    A pane's score is its largest block score, each entry in units of its normal-theory standard
+    A pane's score is its largest entry score, each entry in units of its normal-theory standard
     error. The p-value is NaN with fewer than two closed panes.
     """
     p = len(gap)
@@ -65,7 +96,7 @@ def drift(pool: Floats, panes: Ints, newest: int, gap: Floats) -> tuple[float, i
     tested, tested_score, as_large = 0, 0.0, 0
     for age in range(PANES - 1):
         if closed[age]:
-            block_scores(pool[closed[age]], total, scores, gap)
+            _pane_scores(pool[closed[age]], total, scores, gap)
             score = 0.0
             for i in range(len(scores)):
                 score = max(score, scores[i] * weights[i])

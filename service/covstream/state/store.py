@@ -10,13 +10,13 @@ import numpy as np
 
 from covstream.kernels.arrays import lengthened
 from covstream.kernels.jit import Floats, Ints
-from covstream.state.blocks import FEWEST_ROWS
 from covstream.state.estimates import Estimates, estimate
 from covstream.state.fold import fold_blocks, fold_panes, most_summaries
-from covstream.state.panes import PANES, drift, pane_of, pane_start
+from covstream.state.panes import PANES, advance, drift, pane_of, pane_start
 from covstream.state.pieces import Pieces
 from covstream.state.pool import give_back, grown
 from covstream.state.tables import COUNTERS, NEVER, NO_ROWS, Shape, State
+from covstream.stats.bounds import FEWEST_ROWS
 from covstream.stats.summary import summary_size, workspace
 
 _LONGEST_STRIDE = 1 << 30  # bytes of address space
@@ -54,6 +54,16 @@ class Report(NamedTuple):
     overall: Estimates
     recent: Estimates | None
     windows: list[Window | None]
+
+    def warning_counts(self) -> dict[str, int]:
+        """How many of the streams have each warning, overall or in the window, by counter."""
+        bounds = [part.bounds for part in (self.overall, self.recent) if part]
+        dependent = np.any([part.dependent for part in bounds], axis=0)
+        heavy_tails = np.any([part.heavy_tails for part in bounds], axis=0)
+        return {
+            "dependent_warnings": int(dependent.sum()),
+            "heavy_tail_warnings": int(heavy_tails.sum()),
+        }
 
 
 class Store:
@@ -159,18 +169,38 @@ class Store:
         state.block_rows[slot] = state.pool[state.blocks[slot], 0]
         return slot
 
+    def advance(self, slots: Ints, times: Ints) -> None:
+        """Move these streams' windows up to these event times, with no new row."""
+        advance(self._state, self.shape.window, slots, times)
+
+    def estimates(
+        self, slots: Ints, alpha: float | None, window_alpha: float | None, judged_together: int = 1
+    ) -> tuple[Estimates, Estimates | None]:
+        """Of these streams, and of their windows. An alpha of None leaves out the bounds.
+
+        Warnings are made rare enough that those of `judged_together` streams can be taken as one.
+        """
+        state, (p, _, window) = self._state, self.shape
+        counters = state.counters[slots]
+        buffered, oldest = counters["buffered"].copy(), np.ones(len(slots), np.int64)
+        ids = state.blocks[slots]
+        overall = estimate(state.pool, ids, oldest, buffered, p, alpha, judged_together)
+        if not window:
+            return overall, None
+        ids, oldest = state.panes[slots], counters["latest"] * PANES // window + 1
+        unbuffered = np.zeros_like(buffered)
+        recent = estimate(state.pool, ids, oldest, unbuffered, p, window_alpha, judged_together)
+        return overall, recent
+
     def report(self, slots: Ints, alpha: float | None, window_alpha: float | None) -> Report:
-        """Estimates for these streams and their windows; an alpha of None leaves out the bounds."""
-        state, p = self._state, self.shape.features
-        counters, recent = state.counters[slots], None
-        buffered = counters["buffered"].copy()
-        if self.shape.window:
-            recent = estimate(state.pool, state.panes[slots], 0 * buffered, p, window_alpha)
+        """The `estimates` of these streams, with their counts and where their windows lie."""
+        overall, recent = self.estimates(slots, alpha, window_alpha)
+        counters = self._state.counters[slots]
         return Report(
             skipped=counters["skipped"].tolist(),
-            missing=state.missing[slots],
+            missing=self._state.missing[slots],
             event_time=[None if time == NEVER else time for time in counters["latest"].tolist()],
-            overall=estimate(state.pool, state.blocks[slots], buffered, p, alpha),
+            overall=overall,
             recent=recent,
             windows=[self._window(slot) for slot in slots.tolist()] if recent else [],
         )

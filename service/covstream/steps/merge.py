@@ -8,8 +8,8 @@ from covstream.kernels.jit import Ints
 from covstream.records.delta import decode_delta
 from covstream.records.snapshot import SnapshotWriter, largest_snapshot
 from covstream.settings import Settings
-from covstream.state.blocks import blocks_for
 from covstream.state.tables import Shape
+from covstream.stats.bounds import blocks_for
 from covstream.steps.partition import Partition
 
 _GROUP_BYTES = 1 << 20

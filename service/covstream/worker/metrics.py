@@ -80,6 +80,12 @@ class Metrics:
         self.sampled_rows = counter("sampled_rows", "Rows made from intervals.")
         self.filled_values = counter("filled_values", "Values that FILL carried into a row.")
         self.snapshots = counter("snapshots", "Snapshots committed.")
+        self.dependent_warnings = counter(
+            "dependent_warnings", "Snapshots whose bounds warn of drift or long memory."
+        )
+        self.heavy_tail_warnings = counter(
+            "heavy_tail_warnings", "Snapshots whose bounds warn of heavy tails."
+        )
         self.drift_flags = counter("drift_flags", "Closed panes with drift_p_value <= 0.05.")
         self.delta_bytes = counter("delta_bytes", "Bytes of deltas committed.")
         self.checkpoint_bytes = counter("checkpoint_bytes", "Bytes of checkpoints committed.")
