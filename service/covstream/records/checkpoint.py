@@ -9,16 +9,29 @@
 
 The body of a Checkpoint is int64s (`_HEAD`, `_COUNTERS`, each feature's missing count, the places)
 and then float64 summaries. An entry of a row buffer has minus its number of rows where n would be.
+
+In version 2, that is the section `stream`, and each optional part has a section of its own, which
+its `save` describes.
 """
 
 import struct
 import zlib
+from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 
-from covstream.records.envelope import Corrupt, Kind, seal, unseal
+from covstream.records.envelope import (
+    Content,
+    Corrupt,
+    Kind,
+    read_sections,
+    seal,
+    seal_sections,
+    unseal,
+)
+from covstream.records.marks import Marks
 from covstream.records.messages import MAX_CHUNK_BYTES
 from covstream.state.buffer import rows_per_entry
 from covstream.state.panes import PANES
@@ -30,17 +43,21 @@ PROGRESS_KEY = b"p"
 MANIFEST_PREFIX = b"m"
 POSITION_PREFIX = b"i"
 _STREAM_PREFIX = b"s"
+_STREAM_SECTION = "stream"
 _HEAD = struct.Struct("<4q")  # next_offset, last_seen, window, the number of summaries
 _COUNTERS = struct.Struct("<6q")  # all of COUNTERS but the last, `buffered`
 
 
-class Manifest(msgspec.Struct, frozen=True):
+class Manifest(msgspec.Struct, frozen=True, omit_defaults=True):
     """What is fixed when an application first runs."""
 
     features: tuple[str, ...]
     blocks: int
     delta_partitions: int
     delta_topic_id: str
+    sample: int | None = None
+    change: str | None = None
+    incomplete_rows: str = "skip"
 
 
 class Position(msgspec.Struct, frozen=True):
@@ -56,6 +73,8 @@ class Progress(msgspec.Struct, frozen=True):
 
     replay_from: int = 0
     decided: int = 0
+    marks: Marks | msgspec.UnsetType = msgspec.UNSET
+    """As they stood at `replay_from`."""
 
 
 class Checkpoint(NamedTuple):
@@ -64,19 +83,24 @@ class Checkpoint(NamedTuple):
     next_offset: int
     last_seen: int
     saved: Saved
+    parts: Mapping[str, bytes] = {}
 
 
 _Note = TypeVar("_Note", Manifest, Position, Progress)
 _KIND_OF = {Manifest: Kind.MANIFEST, Position: Kind.POSITION, Progress: Kind.PROGRESS}
+_SINCE_VERSION_2 = {"sample", "change", "incomplete_rows", "marks"}
 
 
 def encode_note(note: Manifest | Position | Progress) -> bytes:
-    return seal(_KIND_OF[type(note)], msgspec.json.encode(note))
+    """A note with a field that version 1 lacks has version 2, so that no reader overlooks it."""
+    fields = msgspec.to_builtins(note)
+    version = 2 if fields.keys() & _SINCE_VERSION_2 else 1
+    return seal(_KIND_OF[type(note)], msgspec.json.encode(fields), version=version)
 
 
 def decode_note(record: bytes, kind: type[_Note]) -> _Note:
     """Raises Corrupt or TooNew."""
-    return msgspec.json.decode(unseal(record, _KIND_OF[kind])[1], type=kind)
+    return msgspec.json.decode(unseal(record, _KIND_OF[kind]).body, type=kind)
 
 
 def manifest_key(record: bytes) -> bytes:
@@ -101,26 +125,47 @@ def parse_chunk_key(record_key: bytes) -> tuple[bytes, int]:
 
 def encode_checkpoint(checkpoint: Checkpoint) -> list[bytes]:
     """The checkpoint's chunks."""
-    next_offset, last_seen, (window, counters, missing, places, summaries) = checkpoint
+    if checkpoint.parts:
+        sections = {name: [content] for name, content in checkpoint.parts.items()}
+        record = seal_sections(
+            Kind.STREAM, {_STREAM_SECTION: encode_stream(checkpoint), **sections}
+        )
+    else:
+        record = seal(Kind.STREAM, *encode_stream(checkpoint))
+    return [record[at : at + MAX_CHUNK_BYTES] for at in range(0, len(record), MAX_CHUNK_BYTES)]
+
+
+def decode_checkpoint(chunks: list[bytes], shape: Shape) -> Checkpoint:
+    """Raises Corrupt or TooNew."""
+    _, body, version = unseal(b"".join(chunks), Kind.STREAM)
+    if version == 1:
+        return decode_stream(body, shape)
+    sections = read_sections(body)
+    if _STREAM_SECTION not in sections:
+        raise Corrupt("it holds no stream")
+    stream = decode_stream(sections.pop(_STREAM_SECTION), shape)
+    return stream._replace(parts={name: bytes(content) for name, content in sections.items()})
+
+
+def encode_stream(checkpoint: Checkpoint) -> Content:
+    """A checkpoint without its parts."""
+    next_offset, last_seen, (window, counters, missing, places, summaries), _ = checkpoint
     *stored, buffered = counters.item()
     if buffered:
         most = rows_per_entry(len(missing))
         summaries = summaries.copy()
         summaries[places > 0, 0] = [-min(left, most) for left in range(buffered, 0, -most)]
-    record = seal(
-        Kind.STREAM,
+    return (
         _HEAD.pack(next_offset, last_seen, window, len(places)),
         _COUNTERS.pack(*stored),
         missing.astype("<i8", copy=False).data,
         places.astype("<i8", copy=False).data,
         summaries.astype("<f8", copy=False).ravel().data,
     )
-    return [record[at : at + MAX_CHUNK_BYTES] for at in range(0, len(record), MAX_CHUNK_BYTES)]
 
 
-def decode_checkpoint(chunks: list[bytes], shape: Shape) -> Checkpoint:
-    """Raises Corrupt or TooNew."""
-    _, body = unseal(b"".join(chunks), Kind.STREAM)
+def decode_stream(body: bytes | memoryview, shape: Shape) -> Checkpoint:
+    """Raises Corrupt."""
     next_offset, last_seen, window, count = _HEAD.unpack_from(body)
     p, size, at = shape.features, summary_size(shape.features), _HEAD.size + _COUNTERS.size
     if len(body) != at + 8 * (p + count * (1 + size)):

@@ -4,17 +4,28 @@
 
 Numbers are little-endian. The checksum is the low half of the XXH3-64 of the twelve bytes before it
 and then the body.
+
+A record has version 1 unless it holds something that version 1 has no place for. In version 2, the
+body of a delta or of a stream's checkpoint is any number of named sections:
+
+    name length (u16) | content length (u32) | name (UTF-8) | content
 """
 
 import struct
+from collections.abc import Mapping, Sequence
 from enum import IntEnum
+from typing import NamedTuple
 
 from xxhash import xxh3_64
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"COVS"
 _HEAD = struct.Struct("<4sHHI")
 _SIZE = _HEAD.size + 4
+_SECTION = struct.Struct("<HI")
+
+Content = Sequence[bytes | memoryview]
+"""Bytes in several parts, which saves a copy."""
 
 
 class Kind(IntEnum):
@@ -34,6 +45,16 @@ class TooNew(ValueError):
     """A stored record comes from a later release."""
 
 
+class Unsealed(NamedTuple):
+    kind: Kind
+    body: memoryview
+    version: int
+
+
+def content_size(content: Content) -> int:
+    return sum(memoryview(part).nbytes for part in content)
+
+
 def _checksum(*parts: bytes | memoryview) -> bytes:
     digest = xxh3_64()
     for part in parts:
@@ -41,14 +62,36 @@ def _checksum(*parts: bytes | memoryview) -> bytes:
     return (digest.intdigest() & 0xFFFFFFFF).to_bytes(4, "little")
 
 
-def seal(kind: Kind, *parts: bytes | memoryview) -> bytes:
+def seal(kind: Kind, *parts: bytes | memoryview, version: int = 1) -> bytes:
     """Wrap the parts, end to end, as one body."""
-    head = _HEAD.pack(_MAGIC, VERSION, kind, sum(memoryview(part).nbytes for part in parts))
+    head = _HEAD.pack(_MAGIC, version, kind, content_size(parts))
     return b"".join([head, _checksum(head, *parts), *parts])
 
 
-def unseal(record: bytes, *kinds: Kind) -> tuple[Kind, memoryview]:
-    """The kind and body of a record of one of `kinds`. Raises Corrupt or TooNew."""
+def seal_sections(kind: Kind, sections: Mapping[str, Content]) -> bytes:
+    parts: list[bytes | memoryview] = []
+    for name, content in sections.items():
+        parts += [_SECTION.pack(len(name.encode()), content_size(content)), name.encode(), *content]
+    return seal(kind, *parts, version=2)
+
+
+def read_sections(body: memoryview) -> dict[str, memoryview]:
+    """Raises Corrupt."""
+    sections = {}
+    while len(body) >= _SECTION.size:
+        name_size, size = _SECTION.unpack_from(body)
+        start = _SECTION.size + name_size
+        if start + size > len(body):
+            break
+        name = str(body[_SECTION.size : start], errors="replace")
+        sections[name], body = body[start : start + size], body[start + size :]
+    if body:
+        raise Corrupt("its last section is cut short")
+    return sections
+
+
+def unseal(record: bytes, *kinds: Kind) -> Unsealed:
+    """Open a record of one of `kinds`. Raises Corrupt or TooNew."""
     if len(record) < _SIZE or not record.startswith(_MAGIC):
         raise Corrupt("it is not a covstream record")
     _, version, kind, length = _HEAD.unpack_from(record)
@@ -61,4 +104,4 @@ def unseal(record: bytes, *kinds: Kind) -> tuple[Kind, memoryview]:
         raise Corrupt("its checksum is wrong")
     if kind not in kinds:
         raise Corrupt(f"its kind, {kind}, does not belong here")
-    return Kind(kind), body
+    return Unsealed(Kind(kind), body, version)

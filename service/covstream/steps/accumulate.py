@@ -1,160 +1,189 @@
 """The first step: input records in, deltas out. It has nothing to restore."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from covstream.decode.decoder import Decoder
-from covstream.kernels.arrays import lengthened
 from covstream.kernels.jit import Ints
-from covstream.kernels.key_numbers import KeyNumbers
 from covstream.kernels.strings import Strings
-from covstream.records.delta import Delta, encode_delta, route
-from covstream.records.messages import Batch, Outgoing, Rejection, SiteSummary
+from covstream.records.delta import PIECES, READINGS
+from covstream.records.marks import ALL_READ, Arrival
+from covstream.records.messages import Batch, Decoded, Outgoing, Rejection, SiteSummary
 from covstream.settings import Settings
-from covstream.state.pieces import HEADER, SKIPPED, SUMMARY, Pieces, Runs, cut, fewest_summary_rows
+from covstream.state.parcels import Rows, by_stream
+from covstream.state.pieces import HEADER, SKIPPED, SUMMARY, Pieces, Runs, cut
+from covstream.state.readings import ReadingColumns, pack_readings
 from covstream.state.tables import Shape
+from covstream.steps.outbox import Outbox, joined
 from covstream.steps.output import Output
+from covstream.steps.parts import count_skipped, parts_for
+from covstream.steps.read_marks import Origins
 
 _MOST_HELD_BYTES = 8 << 20
-_MOST_KEYS, _MOST_KEY_BYTES = 250_000, 8 << 20
-_MEMORY_MS = 3000
-# A busy stream's summaries may be longer, so its rows are counted. One that goes quiet starts from
-# 0, as it may have been reset. Nothing but the size of deltas depends on this.
-_STREAM = np.dtype([("partition", "i8"), ("rows", "i8"), ("busy_at", "i8")])
-
-
-def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=parts[0].dtype)
 
 
 class Accumulator:
-    """Decodes batches, and packs each stream's rows, in order, for its delta partition."""
+    """Decodes batches, and packs each stream's rows or readings for its delta partition."""
 
     def __init__(self, settings: Settings, shape: Shape, delta_partitions: int) -> None:
-        self._decoder = Decoder(settings)
-        self._topic = settings.delta_topic
+        self._settings = settings
         self._shape = shape
-        self._partitions = delta_partitions
-        self._held: list[Runs] = []
-        self._queued: dict[int, list[Pieces]] = defaultdict(list)
-        self._held_bytes = self._queued_bytes = self._now = 0
-        self._numbers, self._streams = KeyNumbers(), np.zeros(0, _STREAM)
+        self._parts = [] if settings.sample else parts_for(settings, shape)
+        sections = [READINGS] if settings.sample else [part.name for part in self._parts]
+        self._waiting = [READINGS] if settings.sample else [p.name for p in self._parts if p.waits]
+        self._outbox = Outbox(delta_partitions, sections)
+        self._runs: list[Runs] = []
+        self._readings: list[ReadingColumns] = []
+        self._held_bytes = self._now = 0
         self.output = Output()
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        return Decoder(self._settings)
+
+    @property
+    def needs_marks(self) -> bool:
+        """Whether the merge step must be told how far the input has been read."""
+        return bool(self._waiting)
 
     @property
     def size(self) -> int:
         """About how many bytes await `take`."""
-        return self._held_bytes + self._queued_bytes + self.output.size
+        return self._held_bytes + sum(self._outbox.sizes.values()) + self.output.size
 
     def add(self, batch: Batch, now_ms: int) -> list[Rejection]:
         """Take in a batch, and return the records that cannot be used.
 
         Raises TryLater, with nothing changed, if the batch cannot be decoded just now.
         """
-        decoded = self._decoder.decode(batch, now_ms)
+        decoded = self.decoder.decode(batch, now_ms)
+        self.add_decoded(decoded, now_ms)
+        return decoded.rejections
+
+    def add_decoded(self, decoded: Decoded, now_ms: int, origins: Origins | None = None) -> None:
+        """Take in a decoded batch. With no origins, all records come from one place at one time."""
         self._now = now_ms
         self.output.counts.update(
             rows=len(decoded.rows),
+            readings=len(decoded.readings.values),
+            other_series=decoded.other_series,
+            empty_readings=decoded.empty_readings,
             tombstones=decoded.tombstones,
             input_bytes=decoded.value_bytes,
         )
-        if decoded.keys:
-            times = decoded.event_times, decoded.timestamps
-            streams = self._number(decoded.keys)
-            self._held.append(Runs(decoded.rows, streams, decoded.counts, *times))
+        if self._settings.sample:
+            self._hold_readings(decoded, origins)
+        elif len(decoded.keys):
+            stamps = _origins_at(origins, decoded.positions).timestamps if self._waiting else None
+            times = decoded.event_times, decoded.timestamps if stamps is None else stamps
+            streams = self._outbox.number(decoded.keys)
+            self._runs.append(Runs(decoded.rows, streams, decoded.counts, *times))
             self._held_bytes += decoded.rows.nbytes
         if decoded.summaries:
-            self._queue_summaries(decoded.summaries)
+            self._queue_summaries(decoded.summaries, origins)
         # Long runs gain nothing by waiting, and are quickest cut while they are in the cache.
         if self._held_bytes >= _MOST_HELD_BYTES or len(decoded.rows) > 256 * len(decoded.keys):
-            self._cut_rows()
-        return decoded.rejections
+            self._pack()
 
-    def take(self) -> Output:
+    def waiting_bytes(self) -> int:
+        """How much of what awaits `take` the merge step will hold until the marks pass it."""
+        self._pack()
+        return sum(self._outbox.sizes[name] for name in self._waiting)
+
+    def take(self, arrival: Arrival = ALL_READ) -> Output:
         """Everything since the last call. It is then forgotten."""
-        self._cut_rows()
-        output = self.output
-        for partition, parts in self._queued.items():
-            pieces = Pieces(*map(_joined, zip(*parts, strict=True)))
-            for record in encode_delta(Delta(self._numbers.keys[pieces.headers["stream"]], pieces)):
-                output.add(Outgoing(self._topic, None, record, partition))
-                output.counts["delta_bytes"] += len(record)
+        self._pack()
+        output, topic = self.output, self._settings.delta_topic
+        for partition, record in self._outbox.records(arrival if self._waiting else None):
+            output.add(Outgoing(topic, None, record, partition))
+            output.counts["delta_bytes"] += len(record)
         self.drop()
         return output
 
     def drop(self) -> None:
         """Forget everything since the last `take`."""
-        self.output, self._held, self._queued = Output(), [], defaultdict(list)
-        self._held_bytes = self._queued_bytes = 0
-        if len(self._numbers) > _MOST_KEYS or self._numbers.nbytes > _MOST_KEY_BYTES:
-            self._numbers, self._streams = KeyNumbers(), np.zeros(0, _STREAM)
+        self.output, self._runs, self._readings, self._held_bytes = Output(), [], [], 0
+        self._outbox.clear()
 
-    def _number(self, keys: Strings) -> Ints:
-        known = len(self._numbers)
-        numbers = self._numbers.of(keys)
-        if (count := len(self._numbers)) > known:
-            if count > len(self._streams):
-                self._streams = lengthened(self._streams, 2 * count)
-            new = self._numbers.keys[known:].tolist()
-            self._streams["partition"][known:count] = route(new, self._partitions)
-        return numbers
+    def _hold_readings(self, decoded: Decoded, origins: Origins | None) -> None:
+        """A row gives a reading for each feature that it has."""
+        keys, features, values, event_times, _, positions = decoded.readings
+        columns: list[NDArray[Any]]
+        columns = [self._outbox.number(keys), features, values, event_times, positions]
+        if len(decoded.rows):
+            rows, present = np.nonzero(~np.isnan(decoded.rows))
+            runs = np.repeat(np.arange(len(decoded.counts)), decoded.counts)[rows]
+            streams, times = self._outbox.number(decoded.keys)[runs], decoded.event_times[runs]
+            wide = [streams, present, decoded.rows[rows, present], times, decoded.positions[runs]]
+            columns = [np.concatenate(pair) for pair in zip(columns, wide, strict=True)]
+            if len(values):
+                order = np.argsort(columns[-1], kind="stable")
+                columns = [column[order] for column in columns]
+        if len(columns[0]):
+            sources, timestamps = _origins_at(origins, columns.pop())
+            self._readings.append(ReadingColumns._make([*columns, timestamps, sources]))
+            self._held_bytes += sum(column.nbytes for column in self._readings[-1])
 
-    def _cut_rows(self) -> None:
-        held, self._held, self._held_bytes = self._held, [], 0
-        if not held:
-            return
-        runs = Runs(*map(_joined, zip(*held, strict=True)))
-        # Rank the streams so that those of one partition, and so their pieces, are together.
-        rows = np.bincount(runs.streams, runs.counts).astype(np.int64)
-        streams = np.flatnonzero(rows)
-        streams = streams[self._by_partition(streams)]
-        ranks = np.empty_like(rows)
-        ranks[streams] = np.arange(len(streams))
-        earlier = self._recall(streams, rows[streams])
-        headers, values = cut(self._shape, runs._replace(streams=ranks[runs.streams]), earlier)
-        headers["stream"] = streams[headers["stream"]]
-        self.output.counts["skipped_rows"] += int(
-            headers["count"][headers["kind"] == SKIPPED].sum()
-        )
-        self._queue(Pieces(headers, values))
+    def _pack(self) -> None:
+        runs, readings = self._runs, self._readings
+        self._runs, self._readings, self._held_bytes = [], [], 0
+        if runs:
+            self._pack_rows(Runs(*map(joined, zip(*runs, strict=True))))
+        if readings:
+            self._pack_readings(ReadingColumns(*map(joined, zip(*readings, strict=True))))
 
-    def _by_partition(self, streams: Ints) -> Ints:
-        narrow = np.min_scalar_type(self._partitions)  # which NumPy sorts in linear time
-        return np.argsort(self._streams["partition"][streams].astype(narrow), kind="stable")
+    def _pack_readings(self, readings: ReadingColumns) -> None:
+        streams, ranks = self._outbox.rank(np.bincount(readings.streams))
+        ranked, interval = readings._replace(streams=ranks[readings.streams]), self._settings.sample
+        assert interval
+        parcels = pack_readings(ranked, len(streams), self._shape.features, interval)
+        parcels.headers["stream"] = streams[parcels.headers["stream"]]
+        self._outbox.put(READINGS, parcels)
 
-    def _recall(self, streams: Ints, rows: Ints) -> Ints:
-        """The rows that each stream has lately had, to which these are now added."""
-        earlier = np.zeros_like(rows)
-        busy = np.flatnonzero(rows >= fewest_summary_rows(self._shape.features))
-        chosen, counts, busy_at = streams[busy], self._streams["rows"], self._streams["busy_at"]
-        earlier[busy] = counts[chosen] * (self._now - busy_at[chosen] < _MEMORY_MS)
-        counts[chosen], busy_at[chosen] = earlier[busy] + rows[busy], self._now
-        return earlier
+    def _pack_rows(self, runs: Runs) -> None:
+        counts = np.bincount(runs.streams, runs.counts).astype(np.int64)
+        streams, ranks = self._outbox.rank(counts)
+        runs = runs._replace(streams=ranks[runs.streams])
+        earlier = self._outbox.recall(streams, counts[streams], self._shape.features, self._now)
+        pieces = cut(self._shape, runs, earlier)
+        pieces.headers["stream"] = streams[pieces.headers["stream"]]
+        self._outbox.put(PIECES, pieces)
+        if (pieces.headers["kind"] == SKIPPED).any():
+            self.output.counts["skipped_rows"] += count_skipped(runs.rows, self._settings)
+        if self._parts:
+            columns = runs.streams, runs.event_times, runs.timestamps
+            owners, event_times, timestamps = (np.repeat(column, runs.counts) for column in columns)
+            rows = Rows(runs.rows, event_times, timestamps, *by_stream(owners, len(streams)))
+            for part in self._parts:
+                parcels = part.reduce(rows)
+                parcels.headers["stream"] = streams[parcels.headers["stream"]]
+                self._outbox.put(part.name, parcels)
 
-    def _queue_summaries(self, summaries: list[SiteSummary]) -> None:
-        streams = self._number(Strings.of([summary.key for summary in summaries]))
-        order = self._by_partition(streams)
-        summaries = [summaries[i] for i in order.tolist()]
+    def _queue_summaries(self, summaries: list[SiteSummary], origins: Origins | None) -> None:
+        streams = self._outbox.number(Strings.of([summary.key for summary in summaries]))
+        order = self._outbox.by_partition(streams)
+        streams, summaries = streams[order], [summaries[i] for i in order.tolist()]
         headers = np.zeros(len(summaries), HEADER)
-        headers["stream"], headers["kind"], headers["count"] = streams[order], SUMMARY, 1
+        headers["stream"], headers["kind"], headers["count"] = streams, SUMMARY, 1
         headers["size"] = 2 + len(summaries[0].packed)
         headers["oldest"] = headers["newest"] = [summary.timestamp for summary in summaries]
         values = np.concatenate([np.append([s.event_time] * 2, s.packed) for s in summaries])
-        self._queue(Pieces(headers, values))
-
-    def _queue(self, pieces: Pieces) -> None:
-        """Share out pieces that are in the order of their partitions."""
-        headers, values = pieces
-        partitions = self._streams["partition"][headers["stream"]]
-        ends = np.searchsorted(partitions, np.arange(self._partitions + 1))
-        value_ends = np.append(0, np.cumsum(headers["size"]))[ends].tolist()
-        for i in np.flatnonzero(np.diff(ends)).tolist():
-            share = Pieces(
-                headers[ends[i] : ends[i + 1]], values[value_ends[i] : value_ends[i + 1]]
+        self._outbox.put(PIECES, Pieces(headers, values))
+        for part in self._parts:
+            parcels = part.reduce_summaries(streams, summaries)
+            # A timestamp from the future would keep a parcel waiting, and its stream from silence.
+            stamps, newest = (
+                parcels.headers["timestamp"],
+                origins.timestamps.max() if origins else 0,
             )
-            self._queued[i].append(share)
-        self._queued_bytes += values.nbytes + headers.nbytes
+            stamps[:] = np.clip(stamps, 0, newest)
+            self._outbox.put(part.name, parcels)
+
+
+def _origins_at(origins: Origins | None, positions: Ints) -> Origins:
+    if origins is None:
+        return Origins(np.zeros_like(positions), np.zeros_like(positions))
+    return Origins(origins.sources[positions], origins.timestamps[positions])

@@ -2,10 +2,12 @@
 
 import heapq
 from collections.abc import Iterator
+from functools import reduce
 from operator import itemgetter
 
 from covstream.kernels.jit import Ints
 from covstream.records.delta import decode_delta
+from covstream.records.marks import Marks, advanced
 from covstream.records.snapshot import SnapshotWriter, largest_snapshot
 from covstream.settings import Settings
 from covstream.state.tables import Shape
@@ -37,6 +39,10 @@ class Merger:
     def live(self) -> list[Partition]:
         """The partitions whose state is at least as new as any snapshot of it."""
         return [part for part in self.partitions.values() if part.caught_up and not part.damaged]
+
+    def marks(self) -> Marks:
+        """The furthest read marks that any partition has been told."""
+        return reduce(advanced, filter(None, (part.marks for part in self.partitions.values())), {})
 
     def add(self, number: int, offset: int, record: bytes, sent: int, now: int) -> None:
         """Merge a delta record of partition `number`. Raises Corrupt or TooNew."""

@@ -2,46 +2,139 @@
 
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from covstream.kernels.jit import Floats, Ints
 from covstream.records.checkpoint import Progress
-from covstream.records.messages import Batch, Rejection
+from covstream.records.delta import READINGS, Delta, decode_delta
+from covstream.records.marks import frontier_of
+from covstream.records.messages import Batch, Decoded, Rejection
 from covstream.settings import Settings
+from covstream.state.intervals import Closed
+from covstream.state.parcels import Parcels
+from covstream.state.sampler import Sampler
+from covstream.state.tables import NEVER
+from covstream.state.timeline import Released, Timeline
 from covstream.steps.accumulate import Accumulator
 from covstream.steps.merge import Merger, wanted_shape
 from covstream.steps.partition import Partition
+from covstream.steps.read_marks import ReadMarks
+from covstream.steps.slots import Slots
 
 
 class Pipeline:
-    """The worker's decoding, statistics and snapshots. It has no limit on streams."""
+    """The worker's decoding, statistics and snapshots. It has no limit on streams, and no clock:
+    intervals close as event time passes, and never by silence."""
 
     def __init__(self, settings: Settings) -> None:
-        settings = settings.model_copy(update={"max_streams": sys.maxsize})
+        self.counts: Counter[str] = Counter()
+        """What the worker's metrics would have counted so far."""
         shape = wanted_shape(settings)
         self._accumulator = Accumulator(settings, shape, delta_partitions=1)
+        unlimited = {"max_streams": sys.maxsize, "future_allowance": -NEVER}
+        settings = settings.model_copy(update=unlimited)
         self._merger = Merger(settings)
         self._partition = Partition(settings, shape, 0, Progress(), now=0)
         self._merger.partitions[0] = self._partition
 
     def feed(self, batch: Batch) -> list[Rejection]:
         """Take a batch through both steps, as one commit does."""
-        rejections = self._accumulator.add(batch, time.time_ns() // 1_000_000)
-        for record in self._accumulator.take().records:
-            self._merger.add(0, self._partition.position, record.value or b"", sent=0, now=0)
-        self._partition.take()
+        rejections = self._accumulator.add(batch, _now())
+        self._commit()
         return rejections
+
+    def feed_decoded(self, decoded: Decoded) -> None:
+        """Like `feed`. Readings that are fed in the order of their event times are never late."""
+        self._accumulator.add_decoded(decoded, _now())
+        self._commit()
+
+    def close(self, before: int | None = None) -> None:
+        """Close the intervals and periods that end by this time; with None, every interval."""
+        self._partition.close(before)
+        self.counts.update(self._partition.take().counts)
 
     def snapshots(self) -> Iterator[bytes]:
         """The snapshots of the streams that have changed since the last call, oldest first."""
         for _ in self._merger.publish(now=0, leaving=True):
-            yield from (record.value or b"" for record in self._partition.take().records)
+            output = self._partition.take()
+            self.counts.update(output.counts)
+            yield from (record.value or b"" for record in output.records)
+
+    def _commit(self) -> None:
+        output = self._accumulator.take()
+        for record in output.records:
+            self._merger.add(0, self._partition.position, record.value or b"", sent=0, now=0)
+        self.counts.update(output.counts + self._partition.take().counts)
 
 
-def warm_up() -> None:
-    """Compile every kernel that the worker uses, or load it from the cache."""
-    settings = Settings.model_construct(features=("x",), window=30_000)
-    pipeline = Pipeline(settings)
-    pipeline.feed(Batch([b"key"], [b'{"x": 1}'], np.zeros(1, dtype=np.int64), [None]))
-    list(pipeline.snapshots())
+class SampledRows:
+    """The rows that SAMPLE, FILL and CHANGE make: each one's stream, event time and values."""
+
+    def __init__(self, settings: Settings) -> None:
+        assert settings.sample
+        self._p = len(settings.features)
+        self._accumulator = Accumulator(settings, wanted_shape(settings), delta_partitions=1)
+        self._timeline = Timeline(settings.grace, future_allowance=-NEVER)
+        self._sampler = Sampler(self._p, settings.sample, settings.fill, settings.change)
+        self._slots = Slots()
+
+    def feed_decoded(self, decoded: Decoded) -> tuple[list[bytes], Ints, Floats]:
+        """The rows that this batch closes."""
+        self._accumulator.add_decoded(decoded, _now())
+        marks = {}
+        for record in self._accumulator.take().records:
+            delta = decode_delta(record.value or b"", self._p)
+            assert isinstance(delta, Delta)
+            assert delta.arrival
+            (keys, parcels), marks = delta.sections[READINGS], delta.arrival.marks
+            self._enter([key for key in set(keys.tolist()) if self._slots.get(key) is None])
+            parcels.headers["stream"] = self._slots.of(keys)
+            self._timeline.hold(parcels, 0, 0)
+        everyone = np.ones(len(self._slots), np.bool_)
+        return self._rows(self._timeline.release(frontier_of(marks), everyone))
+
+    def close(self) -> tuple[list[bytes], Ints, Floats]:
+        """The rows of all the intervals that are still open."""
+        settled = np.full(len(self._slots), -NEVER)
+        return self._rows(Released(Parcels.none(), settled[:0], settled))
+
+    def _enter(self, keys: list[bytes]) -> None:
+        for table in (self._timeline, self._sampler) if keys else ():
+            table.resize(len(self._slots) + len(keys))
+        for key in sorted(keys):
+            self._slots.add(key, slot := len(self._slots))
+            self._timeline.clear(slot)
+            self._sampler.clear(slot)
+
+    def _rows(self, released: Released) -> tuple[list[bytes], Ints, Floats]:
+        none = Closed(np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, self._p)), 0)
+        lots = [none, *self._sampler.add(released)[1]]
+        keys = [self._slots.key(slot) for lot in lots for slot in lot.slots.tolist()]
+        times = np.concatenate([lot.event_times for lot in lots])
+        return keys, times, np.concatenate([lot.rows for lot in lots])
+
+
+def warm_up(settings: Settings | None = None) -> None:
+    """Compile the kernels that a worker with these settings uses, or load them from the cache.
+
+    With no settings, compile those of every setting.
+    """
+    wanted: dict[str, Any] = {"sample": 1000, "incomplete_rows": "pairwise"}
+    if settings:
+        wanted = settings.model_dump(include=set(wanted))
+    for options in wanted, wanted | {"sample": None}:
+        own = Settings.model_construct(features=("x",), window=30_000, **options)
+        pipeline = Pipeline(own)
+        pipeline.feed(Batch([b"key"], [b'{"x": 1}'], np.zeros(1, dtype=np.int64), [None]))
+        pipeline.close()
+        list(pipeline.snapshots())
+    if wanted["sample"]:
+        ReadMarks(["topic"]).origins(np.zeros(1, np.int64), np.zeros(1, np.int64), now=0)
+
+
+def _now() -> int:
+    return time.time_ns() // 1_000_000

@@ -5,11 +5,15 @@ one, and its removal are committed with the decision, so a replay decides nothin
 """
 
 from collections import deque
+from collections.abc import Iterable
+from functools import partial
 
+import msgspec
 import numpy as np
 
 from covstream.kernels.arrays import lengthened
 from covstream.kernels.jit import Ints
+from covstream.kernels.strings import Strings
 from covstream.records.checkpoint import (
     PROGRESS_KEY,
     Checkpoint,
@@ -19,18 +23,25 @@ from covstream.records.checkpoint import (
     encode_note,
 )
 from covstream.records.dead_letter import DeadLetter
-from covstream.records.delta import Delta, Reset
+from covstream.records.delta import READINGS, Delta, Reset, Section
+from covstream.records.marks import Marks, advanced, frontier_of
 from covstream.records.messages import CONTENT_TYPE, DRIFT_LEVEL, Outgoing, Reason
 from covstream.records.snapshot import SnapshotWriter
 from covstream.settings import PREFIX, Settings
+from covstream.state.parcels import by_stream
+from covstream.state.pieces import Pieces
+from covstream.state.readings import READING
+from covstream.state.sampler import Late
 from covstream.state.store import Store
 from covstream.state.tables import NEVER, Shape
 from covstream.steps.output import Output
-from covstream.steps.refusals import as_input
+from covstream.steps.parts import Advance, Parts
+from covstream.steps.refusals import Refused, late_readings, piece_as_input, readings_as_input
 from covstream.steps.slots import NONE, Slots
-from covstream.steps.status import NEW_STREAM, STATUS, note_pieces, unpublished
+from covstream.steps.status import NEW_STREAM, STATUS, note_changes, note_pieces, unpublished
 
 _LEAST_REPLAY_BYTES = 4 << 20
+_MOST_LATE_LETTERS = 1000  # for one delta, or a flood of them would never commit
 
 
 class Partition:
@@ -54,13 +65,16 @@ class Partition:
         """When the oldest delta that the progress note does not cover was merged."""
         self.output = Output()
         self.store = Store(shape)
+        self.marks: Marks = progress.marks or {}
+        """How far the deltas so far say that the input has been read."""
+        self._parts = Parts(settings, shape)
         self._settings = settings
         self._slots = Slots()
         self._status = np.zeros(0, STATUS)
         self._decided_more = False
         self._replay_bytes = self._unsaved_bytes = 0
         self._round: deque[bytes] = deque()
-        self._round_start: tuple[int, int] | None = None  # its offset and time
+        self._round_start: tuple[int, Marks, int] | None = None  # its offset, marks and time
 
     def __len__(self) -> int:
         return len(self._slots)
@@ -69,9 +83,15 @@ class Partition:
     def caught_up(self) -> bool:
         return self.position >= self.replay_until
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that the streams' state takes."""
+        return self.store.nbytes + self._parts.nbytes
+
     def restore(self, key: bytes, checkpoint: Checkpoint, chunks: int, now: int) -> None:
         """Take a stream from its checkpoint. It is published again, as the settings may differ."""
-        stream = self._enter(key, self.store.load(checkpoint.saved))
+        stream = self._enter(key, slot := self.store.load(checkpoint.saved))
+        self._parts.load(slot, checkpoint.parts)
         stream["next_offset"], stream["last_seen"] = checkpoint.next_offset, checkpoint.last_seen
         stream["chunks"], stream["unpublished"], stream["changed_at"] = chunks, True, now
 
@@ -85,25 +105,26 @@ class Partition:
         self.position = offset + 1
         if self.unsaved_since is None:
             self.unsaved_since = now
-        undecided = offset >= self.progress.decided
         if isinstance(delta, Reset):
             self._replay_bytes += len(delta.key)
-            if undecided:
+            if offset >= self.progress.decided:
                 self._remove(delta.key)
             return
 
-        keys, (headers, values) = delta
+        headers, values = delta.pieces
         self._replay_bytes += values.nbytes + headers.nbytes // 2
-        slots = self._slots.of(keys)
-        if undecided and len(unknown := np.flatnonzero(slots == NONE)):
-            empty = encode_checkpoint(Checkpoint(offset, sent, self.store.blank()))
-            for key in list(dict.fromkeys(keys[unknown].tolist()))[: max(room, 0)]:
-                self._enter(key, slot := self.store.open())
-                self._write_chunks(slot, empty)
-            slots = self._slots.of(keys)
-            self._refuse(delta, np.flatnonzero(slots == NONE), offset)
-        note_pieces(self._status, slots, headers, offset, sent, now, offset >= self.unseen_from)
-        self.store.add(slots, delta.pieces)
+        most = len(self) + room
+        slots, refused = self._admit(delta.keys, offset, sent, most)
+        if len(refused):
+            self._refuse_pieces(delta, refused, offset)
+        self._merge(offset, sent, now, slots, delta.pieces)
+        if self._parts:
+            self._apply_sections(delta, slots[slots != NONE], offset, sent, now, most)
+
+    def close(self, before: int | None) -> None:
+        """Close the intervals and periods that end by this time; with None, every interval."""
+        merge = partial(self._merge, self.position, 0, 0)
+        self._note(self._parts.close(before, self._status["open"], merge), self.position, now=0)
 
     def unpublished(self, published_by: int) -> tuple[Ints, Ints]:
         """The changed streams last published by that time, stalest first, and when they changed."""
@@ -111,9 +132,9 @@ class Partition:
 
     def publish(self, slots: Ints, writer: SnapshotWriter, now: int) -> int:
         """Add these streams' snapshots to the output, and return their size."""
-        status, report = self._status, writer.report(self.store, slots)
+        status, report = self._status, self._parts.report(self.store, slots, writer)
         keys, topic = list(map(self._slots.key, slots.tolist())), self._settings.output_topic
-        snapshots = writer.write(keys, report)
+        snapshots = writer.write(keys, report, self._parts.describe(slots) if self._parts else None)
         for key, snapshot in zip(keys, snapshots, strict=True):
             self.output.add(Outgoing(topic, key, snapshot))
         for slot, window in zip(slots, report.windows, strict=False):
@@ -122,7 +143,7 @@ class Partition:
                     status["flagged_pane"][slot] != window.drift_pane
                 )
                 status["flagged_pane"][slot] = window.drift_pane
-        self.output.counts["snapshots"] += len(slots)
+        self.output.counts.update(report.warning_counts(), snapshots=len(slots))
         waits = [status[name][slots] for name in ("oldest", "newest", "waiting")]
         self.output.waits.append(np.array(waits, dtype=np.float64))
         status["unpublished"][slots], status["published_at"][slots] = False, now
@@ -149,15 +170,15 @@ class Partition:
             if not self._round_is_due(now, leaving):
                 return 0
             self._round = deque(map(self._slots.key, self._unsaved().tolist()))
-            self._round_start = self.position, now
+            self._round_start = self.position, self.marks, now
             self._replay_bytes = self._unsaved_bytes = 0
         size = 0
         while self._round and size < budget:
             if (slot := self._slots.get(self._round.popleft())) is not None:
                 size += self._save(slot)
         if not self._round:
-            covered, started = self._round_start
-            self._note_progress(covered)
+            covered, marks, started = self._round_start
+            self._note_progress(covered, marks)
             self.unsaved_since = started if self._replay_bytes else None
             self._round_start = None
         return size
@@ -165,7 +186,7 @@ class Partition:
     def take(self) -> Output:
         """The output so far. If its transaction aborts, hand it to `put_back`."""
         if self._decided_more:
-            self._note_progress(self.progress.replay_from)
+            self._note_progress(self.progress.replay_from, self.progress.marks or {})
         output, self.output = self.output, Output()
         return output
 
@@ -173,6 +194,64 @@ class Partition:
         """Send this output again, ahead of what has gathered since."""
         output.extend(self.output)
         self.output = output
+
+    def _admit(self, keys: Strings, offset: int, sent: int, most: int) -> tuple[Ints, Ints]:
+        """Each key's slot, opening up to `most` in all; and which of the keys are refused now."""
+        slots = self._slots.of(keys)
+        if offset < self.progress.decided or not len(unknown := np.flatnonzero(slots == NONE)):
+            return slots, slots[:0]
+        empty = encode_checkpoint(Checkpoint(offset, sent, self.store.blank()))
+        for key in list(dict.fromkeys(keys[unknown].tolist()))[: max(most - len(self), 0)]:
+            self._enter(key, slot := self.store.open())
+            self._write_chunks(slot, empty)
+        slots = self._slots.of(keys)
+        return slots, np.flatnonzero(slots == NONE)
+
+    def _merge(self, offset: int, sent: int, now: int, slots: Ints, pieces: Pieces) -> None:
+        """A piece that a checkpoint covers gets slot NONE, and is left out."""
+        unseen = offset >= self.unseen_from
+        note_pieces(self._status, slots, pieces.headers, offset, sent, now, unseen)
+        self.store.add(slots, pieces)
+
+    def _apply_sections(
+        self, delta: Delta, merged: Ints, offset: int, sent: int, now: int, most: int
+    ) -> None:
+        """`merged` has the slots of the delta's pieces."""
+        for name in self._parts.by_name.keys() - delta.sections.keys():
+            self._parts.restart(name, np.unique(merged))
+        for name, section in delta.sections.items():
+            self._replay_bytes += section.parcels.values.nbytes + section.parcels.headers.nbytes
+            if name == READINGS:
+                slots, refused = self._admit(section.keys, offset, sent, most)
+                self._refuse_readings(section, refused, offset)
+            else:
+                slots = self._slots.of(section.keys)
+            (known,) = np.nonzero(slots != NONE)
+            wanted = known[self._status["next_offset"][slots[known]] <= offset]
+            parcels = (
+                section.parcels.select(wanted) if len(wanted) < len(slots) else section.parcels
+            )
+            parcels.headers["stream"] = slots = slots[wanted]
+            self._status["unsaved"][slots], self._status["last_seen"][slots] = True, sent
+            # Readings show only once their interval closes, but a new stream shows at once.
+            fresh = self._status["published_at"][slots] == NEVER
+            note_changes(self._status, slots[fresh] if name == READINGS else slots, now)
+            self._parts.add(name, parcels, delta.arrival)
+        if delta.arrival and delta.arrival.marks:
+            self.marks = advanced(self.marks, delta.arrival.marks)
+            moving = self._status["open"] & (self._status["next_offset"] <= offset)
+            merge = partial(self._merge, offset, sent, now)
+            self._note(self._parts.advance(frontier_of(self.marks), moving, merge), offset, now)
+
+    def _note(self, advance: Advance, offset: int, now: int) -> None:
+        for slots in advance.touched:
+            self._status["unsaved"][slots] = True
+        for slots in advance.changed:
+            note_changes(self._status, slots, now)
+        if offset >= self.unseen_from:
+            self.output.counts.update(advance.counts)
+        for late in advance.late if offset >= self.progress.decided else ():
+            self._refuse_late(late, offset)
 
     def _round_is_due(self, now: int, leaving: bool) -> bool:
         if self.unsaved_since is None:
@@ -182,7 +261,9 @@ class Partition:
         # The unsaved state is slow to measure, and seldom shrinks.
         if not leaving and self._replay_bytes < max(_LEAST_REPLAY_BYTES, 4 * self._unsaved_bytes):
             return False
-        self._unsaved_bytes = self.store.saved_bytes(self._unsaved())
+        unsaved = self._unsaved()
+        parts_bytes = self._parts.nbytes * len(unsaved) // max(len(self), 1)
+        self._unsaved_bytes = self.store.saved_bytes(unsaved) + parts_bytes
         if leaving:  # the next owner reads the new checkpoints as well as the old
             return self._unsaved_bytes <= max(self._replay_bytes, _LEAST_REPLAY_BYTES)
         return self._replay_bytes >= 4 * self._unsaved_bytes
@@ -193,6 +274,8 @@ class Partition:
     def _enter(self, key: bytes, slot: int) -> np.void:
         if len(self._status) < self.store.slot_count:
             self._status = lengthened(self._status, self.store.slot_count)
+            self._parts.resize(self.store.slot_count)
+        self._parts.clear(slot)
         self._slots.add(key, slot)
         self._status[slot] = NEW_STREAM
         stream: np.void = self._status[slot]
@@ -201,7 +284,8 @@ class Partition:
     def _save(self, slot: int) -> int:
         stream = self._status[slot]
         stream["next_offset"], stream["unsaved"] = self.position, False
-        state = Checkpoint(self.position, int(stream["last_seen"]), self.store.save(slot))
+        saved = self.store.save(slot), self._parts.save(slot)
+        state = Checkpoint(self.position, int(stream["last_seen"]), *saved)
         self._write_chunks(slot, chunks := encode_checkpoint(state))
         return sum(map(len, chunks))
 
@@ -216,8 +300,9 @@ class Partition:
         self.output.add(Outgoing(topic, key, value, self.number))
         self.output.counts["checkpoint_bytes"] += len(key) + len(value or b"")
 
-    def _note_progress(self, replay_from: int) -> None:
-        self.progress = Progress(replay_from, max(self.progress.decided, self.position))
+    def _note_progress(self, replay_from: int, marks: Marks) -> None:
+        decided = max(self.progress.decided, self.position)
+        self.progress = Progress(replay_from, decided, marks or msgspec.UNSET)
         self._write(PROGRESS_KEY, encode_note(self.progress))
         self._decided_more = False
 
@@ -228,17 +313,43 @@ class Partition:
         if (slot := self._slots.get(key)) is not None:
             self._write_chunks(slot, [])
             self.store.close(slot)
+            self._parts.clear(slot)
             self._status[slot] = np.zeros((), STATUS)
             self._slots.remove(slot)
 
-    def _refuse(self, delta: Delta, refused: Ints, offset: int) -> None:
-        settings, (headers, values) = self._settings, delta.pieces
-        detail = f"this worker holds {PREFIX}MAX_STREAMS={settings.max_streams} streams"
-        where = Reason.TOO_MANY_STREAMS.value, detail, settings.delta_topic, self.number, offset
+    def _refuse_pieces(self, delta: Delta, refused: Ints, offset: int) -> None:
+        (headers, values), p = delta.pieces, self.store.shape.features
         ends = np.cumsum(headers["size"])
         for i, key in zip(refused.tolist(), delta.keys[refused].tolist(), strict=True):
-            self._decided_more = True
             piece = values[ends[i] - headers[i]["size"] : ends[i]]
-            for time, kind, value in as_input(headers[i]["kind"], piece, self.store.shape.features):
-                letter = DeadLetter(*where, time, key, value, [(CONTENT_TYPE, kind.encode())])
-                self.output.add_dead_letter(settings.dead_letter_topic, letter)
+            records = piece_as_input(headers[i]["kind"], piece, p)
+            self._dead_letter(Reason.TOO_MANY_STREAMS, offset, key, records)
+
+    def _refuse_readings(self, section: Section, refused: Ints, offset: int) -> None:
+        if len(refused):
+            headers, values = section.parcels.select(refused)
+            parcels = np.split(values, np.cumsum(headers["size"])[:-1])
+            for key, parcel in zip(section.keys[refused].tolist(), parcels, strict=True):
+                records = readings_as_input(parcel.view(READING), self.store.shape.features)
+                self._dead_letter(Reason.TOO_MANY_STREAMS, offset, key, records)
+
+    def _refuse_late(self, late: Late, offset: int) -> None:
+        self.output.counts["late_readings"] += int(late.readings["count"].sum())
+        together = 1 if len(late.slots) <= _MOST_LATE_LETTERS else _MOST_LATE_LETTERS
+        order, starts = by_stream(late.slots, len(self._status))
+        for slot in np.flatnonzero(np.diff(starts)).tolist():
+            readings = late.readings[order[starts[slot] : starts[slot + 1]]]
+            records = late_readings(readings, self._settings, together)
+            self._dead_letter(Reason.LATE, offset, self._slots.key(slot), records)
+
+    def _dead_letter(
+        self, reason: Reason, offset: int, key: bytes, records: Iterable[Refused]
+    ) -> None:
+        settings, self._decided_more = self._settings, True
+        detail = f"this worker holds {PREFIX}MAX_STREAMS={settings.max_streams} streams"
+        if reason == Reason.LATE:
+            detail = f"its interval had closed; {PREFIX}GRACE is {settings.grace / 1000:g} s"
+        where = reason.value, detail, settings.delta_topic, self.number, offset
+        for time, content_type, value in records:
+            letter = DeadLetter(*where, time, key, value, [(CONTENT_TYPE, content_type.encode())])
+            self.output.add_dead_letter(settings.dead_letter_topic, letter)

@@ -47,6 +47,12 @@ def note_pieces(
             stream["waiting"] += headers[i]["count"]
 
 
+def note_changes(status: Records, slots: Ints, now: int) -> None:
+    """Note streams that have changed with no piece."""
+    status["changed_at"][slots[~status["unpublished"][slots]]] = now
+    status["unpublished"][slots] = status["unsaved"][slots] = True
+
+
 def unpublished(status: Records, published_by: int) -> tuple[Ints, Ints]:
     """The changed streams last published by that time, stalest first, and when they changed."""
     slots = np.flatnonzero(status["unpublished"] & (status["published_at"] <= published_by))

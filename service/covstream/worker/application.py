@@ -23,12 +23,14 @@ from covstream.records.checkpoint import (
 from covstream.records.envelope import Corrupt, TooNew
 from covstream.records.messages import Outgoing
 from covstream.records.snapshot import largest_snapshot
-from covstream.settings import PREFIX, Settings
+from covstream.settings import PREFIX, Settings, duration_text
 from covstream.state.tables import Shape
 from covstream.steps.merge import wanted_shape
 
 log = logging.getLogger(__name__)
 START_AFRESH = f"start afresh under a new {PREFIX}APPLICATION_ID"
+# These decide what a row is, and rows of two kinds cannot be told apart once they are merged.
+_KEPT_SETTINGS = ("sample", "change", "incomplete_rows")
 
 
 class Application(NamedTuple):
@@ -89,7 +91,9 @@ def open_application(
                 f"topics {settings.delta_topic} and {settings.checkpoint_topic} each need "
                 f"{partitions} partitions; add the ones that are missing"
             )
-        _write_manifest(settings, Manifest(settings.features, shape.blocks, partitions, deltas.id))
+        kept = settings.model_dump(include=set(_KEPT_SETTINGS))
+        manifest = Manifest(settings.features, shape.blocks, partitions, deltas.id, **kept)
+        _write_manifest(settings, manifest)
         manifest = read_manifest(settings, admin, cancelled)  # another worker's may have come first
         if manifest is None:
             raise no_answer(f"the manifest just written to {settings.checkpoint_topic}")
@@ -99,6 +103,7 @@ def open_application(
             f"the state of application {settings.application_id} has the features "
             f"{','.join(manifest.features)}; set {PREFIX}FEATURES to them, or {START_AFRESH}"
         )
+    _check_kept_settings(settings, manifest)
     if manifest.blocks < shape.blocks:
         raise CovstreamError(
             f"{PREFIX}BOUNDS=blocks with {PREFIX}ALPHA={settings.alpha} needs {shape.blocks} "
@@ -126,6 +131,20 @@ def partition_count_changed(settings: Settings, partitions: int) -> CovstreamErr
         f"the partition count of topic {settings.delta_topic} has changed, and streams are routed "
         f"over {partitions} partitions; set {PREFIX}DELTA_PARTITIONS={partitions} to keep to those"
     )
+
+
+def _check_kept_settings(settings: Settings, manifest: Manifest) -> None:
+    for name in _KEPT_SETTINGS:
+        if (kept := getattr(manifest, name)) != getattr(settings, name):
+            variable, text = (
+                PREFIX + name.upper(),
+                duration_text(kept) if type(kept) is int else kept,
+            )
+            was = f"with {variable}={text}; set it so" if kept else f"without {variable}; unset it"
+            raise CovstreamError(
+                f"the state of application {settings.application_id} was made {was}, "
+                f"or {START_AFRESH}"
+            )
 
 
 def _deltas_gone(settings: Settings) -> Gone:

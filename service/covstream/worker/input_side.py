@@ -3,19 +3,25 @@
 import logging
 import operator
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from confluent_kafka import Message, TopicPartition
 
-from covstream.decode.json_rows import attempt_each
 from covstream.kafka.offsets import Place
 from covstream.kafka.reader import Reader
+from covstream.kernels.jit import Ints
 from covstream.records.checkpoint import Position, encode_note, position_key
 from covstream.records.dead_letter import DeadLetter
+from covstream.records.marks import Marks, frontier_of
 from covstream.records.messages import Batch, Headers, Outgoing, Reason, TryLater
 from covstream.steps.accumulate import Accumulator
+from covstream.steps.output import Output
+from covstream.steps.read_marks import ReadMarks
 from covstream.worker.application import Application
 from covstream.worker.compaction import CompactedInput
+from covstream.worker.ends import EndWatch
 from covstream.worker.locate import locate_input, stamp
 from covstream.worker.membership import Membership
 from covstream.worker.metrics import Metrics
@@ -33,15 +39,48 @@ _RETRY_SECONDS = 1.0
 _TUNING = {"queued.min.messages": 20_000, "fetch.queue.backoff.ms": 5}
 
 
+def _now() -> int:
+    return time.time_ns() // 1_000_000
+
+
+def _headers(messages: list[Message]) -> tuple[list[Any], list[int]]:
+    """The headers that can be read, and the positions of the records whose headers cannot."""
+    found: list[Any] = []
+    failed: list[int] = []
+    remaining = map(Message.headers, messages)
+    while len(found) + len(failed) < len(messages):
+        try:
+            found.extend(remaining)
+        except Exception:  # for a name that is not UTF-8; the client may crash if asked again
+            failed.append(len(found) + len(failed))
+    return found, failed
+
+
+def _sources(messages: list[Message], topics: dict[str, int]) -> Ints:
+    """The rank of each record's partition, as ReadMarks has it."""
+    sources = np.fromiter(map(Message.partition, messages), np.int64, len(messages))
+    if len(topics) > 1:
+        ranks = map(topics.get, map(str, map(Message.topic, messages)))
+        sources = sources * len(topics) + np.fromiter(ranks, np.int64, len(messages))
+    return sources
+
+
 class InputSide:
     """The accumulator holds exactly the records from `_sent` up to the reader's positions."""
 
-    def __init__(self, app: Application, metrics: Metrics) -> None:
+    def __init__(
+        self, app: Application, metrics: Metrics, committed_marks: Callable[[], Marks]
+    ) -> None:
         self.reader = Reader(app.settings, _TUNING)
         self.recoveries = Recoveries(app, locate_input)
         self._app = app
         self._metrics = metrics
         self._accumulator = Accumulator(app.settings, app.shape, app.delta_partitions)
+        self._marks = (
+            ReadMarks(app.settings.input_topics) if self._accumulator.needs_marks else None
+        )
+        self._committed_marks = committed_marks
+        self._ends = EndWatch(app)
         self._compacted = CompactedInput(app.compacted_inputs)
         self._committed: dict[Place, Position] = {}
         self._sent: dict[Place, int] = {}  # lacks a partition whose start is yet to be recorded
@@ -68,6 +107,10 @@ class InputSide:
             self._committed.pop(place, None)
         self._rewind()
 
+    def close(self) -> None:
+        self.recoveries.close()
+        self.reader.close()
+
     def step(self, timeout: float) -> bool:
         """Read and accumulate one batch; false if there was no point in waiting for one.
 
@@ -77,6 +120,8 @@ class InputSide:
             self._metrics.input_gaps.inc(bool(loss))
             self._committed[place] = position
             self.reader.add({place: position.offset})
+        if self._marks and self.reader.positions and (answer := self._ends.poll()):
+            self._marks.note_ends(*answer)
         if not self.reader.positions or self.full or time.monotonic() < self._paused_until:
             return False
         before = dict(self.reader.positions)
@@ -90,6 +135,7 @@ class InputSide:
                     self._accumulate(messages)
         except TryLater as problem:
             log.warning("input is paused: %s", problem)
+            self._metrics.input_pauses.inc()
             self.reader.read_from(before)
             self._paused_until = time.monotonic() + _RETRY_SECONDS
         else:
@@ -99,21 +145,29 @@ class InputSide:
 
     def share(self, membership: Membership) -> Share | None:
         """The deltas, dead letters and positions of all that has been read since the last share."""
+        positions = self.reader.positions
         moved = {
             place: Position(offset, self._committed[place].topic_id)
-            for place, offset in self.reader.positions.items()
+            for place, offset in positions.items()
             if offset != self._sent.get(place)
         }
-        if not moved or (credentials := membership.credentials()) is None:
+        if self._marks:
+            self._hold_back(self._marks)
+        news = moved or (self._marks and self._marks.has_news(positions))
+        if not news or (credentials := membership.credentials()) is None:
             return None
         with self._metrics.stage("accumulate"):
-            output = self._accumulator.take()
+            output = self._take()
         self._sent = dict(self.reader.positions)
         topic = self._app.settings.checkpoint_topic
-        offsets = []
         for place, position in moved.items():
             output.add(Outgoing(topic, position_key(*place), encode_note(position), 0))
-            offsets.append(TopicPartition(*place, position.offset, stamp(self._app, position)))
+        # Marks speak for every partition, so the group must vouch for every one.
+        vouched = self._committed | moved if self._marks else moved
+        offsets = [
+            TopicPartition(*place, position.offset, stamp(self._app, position))
+            for place, position in vouched.items()
+        ]
 
         def settle(committed: bool) -> None:
             if committed:
@@ -124,14 +178,29 @@ class InputSide:
 
         return Share(output, offsets, credentials, settle)
 
+    def _take(self) -> Output:
+        if not self._marks:
+            return self._accumulator.take()
+        size = self._accumulator.waiting_bytes()
+        return self._accumulator.take(self._marks.take(self.reader.positions, size, _now()))
+
+    def _hold_back(self, marks: ReadMarks) -> None:
+        committed = self._committed_marks()
+        ahead = marks.ahead(committed) & self.reader.positions.keys()
+        self.reader.pause(ahead)
+        self._metrics.held_partitions.set(len(ahead))
+        if read_up_to := frontier_of(committed).time:
+            self._metrics.read_mark_age.set((_now() - read_up_to) / 1000)
+
     def _rewind(self) -> None:
+        if self._marks:
+            self._marks.rewind()
         self._accumulator.drop()
         self._sent = {}
         self.reader.read_from({place: at.offset for place, at in self._committed.items()})
 
     def _accumulate(self, messages: list[Message]) -> None:
-        # The client raises for a header name that is not UTF-8, and may crash if asked again.
-        headers, failed = attempt_each(Message.headers, messages)
+        headers, failed = _headers(messages)
         messages = list(messages) if failed else messages
         unreadable = [messages.pop(i) for i in reversed(failed)]
         stamps = map(operator.itemgetter(1), map(Message.timestamp, messages))
@@ -143,7 +212,12 @@ class InputSide:
         )
         sample = [len(value or b"") + 1 for value in batch.values[:: len(messages) // 8 + 1]]
         self._batch_records = min(_BATCH_RECORDS, _BATCH_BYTES // max(sample, default=1) + 1)
-        for i, reason, detail in self._accumulator.add(batch, time.time_ns() // 1_000_000):
+        decoded, origins = self._accumulator.decoder.decode(batch, now := _now()), None
+        if self._marks:
+            sources = _sources(messages, self._marks.topics)
+            origins = self._marks.origins(sources, batch.timestamps, now)
+        self._accumulator.add_decoded(decoded, now, origins)
+        for i, reason, detail in decoded.rejections:
             self._dead_letter(messages[i], headers[i] or (), reason, detail)
         for message in reversed(unreadable):
             detail = "a header's name is not UTF-8; this copy has none of the record's headers"

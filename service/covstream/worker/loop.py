@@ -73,7 +73,7 @@ def _start(settings: Settings, stop: threading.Event) -> Application:
     admin = clients.connect(settings, seconds, stop.is_set)
     opening = partial(open_application, settings, admin, stop)
     app = patiently(settings, admin, opening, max(seconds, PATIENCE_SECONDS))
-    warm_up()
+    warm_up(settings)
     return app
 
 
@@ -92,7 +92,8 @@ class Worker:
         self._metrics, self._health, self._stop = metrics, health, stop
         self._admin = app.admin
         self._interval = settings.commit_interval_ms / 1000
-        self._input, self._merge = InputSide(app, metrics), MergeSide(app, metrics)
+        self._merge = MergeSide(app, metrics)
+        self._input = InputSide(app, metrics, self._merge.marks)
         self._committer = Committer(app, metrics, transactional_id)
         self._shares: list[Share] | None = []
         """Those of the transaction under way; None if the committer is free."""
@@ -155,8 +156,7 @@ class Worker:
         self._closed, self._health.ready = True, False
         self._committer.close()
         for side in self._input, self._merge:
-            side.recoveries.close()
-            side.reader.close()
+            side.close()
         wait([self._input_group.close(), self._merge_group.close()], _LEAVE_SECONDS)
 
     def _publish_and_commit(self, now: float) -> None:

@@ -5,11 +5,13 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from confluent_kafka import TopicPartition
+from confluent_kafka import OFFSET_END, TopicPartition
 
 from covstream.errors import CovstreamError
 from covstream.kafka.offsets import Place
-from covstream.kafka.reader import Reader
+from covstream.kafka.reader import Displaced, Reader
+from covstream.records.delta import Delta, decode_delta
+from covstream.records.marks import Marks, advanced
 from covstream.steps.merge import Merger
 from covstream.steps.output import Output
 from covstream.worker.application import Application, partition_count_changed, stored_record
@@ -22,6 +24,7 @@ from covstream.worker.transactions import Share
 log = logging.getLogger(__name__)
 
 _BATCH_RECORDS = 32
+_MOST_OVERHEARD = 256
 _SNAPSHOT_BYTES = 32 << 20  # these two keep a transaction short
 _CHECKPOINT_BYTES = 16 << 20
 
@@ -45,6 +48,8 @@ class MergeSide:
         self._folder = ThreadPoolExecutor(1, "fold")  # its thread ends when it is collected
         self._committed: dict[int, int] = {}
         self._deleted: dict[int, int] = {}
+        self._listener = Reader(app.settings)
+        self._overheard: Marks = {}
 
     @property
     def full(self) -> bool:
@@ -67,6 +72,34 @@ class MergeSide:
                 table.pop(place[1], None)
         partitions = self._merger.partitions
         self.reader.read_from({(self._topic, n): part.position for n, part in partitions.items()})
+
+    def close(self) -> None:
+        self.recoveries.close()
+        self.reader.close()
+        self._listener.close()
+
+    def marks(self) -> Marks:
+        """The read marks that the workers have lately committed.
+
+        A worker with no delta partition of its own listens in on the first, which has them all.
+        """
+        if self._merger.partitions or self.recoveries:
+            self._listener.read_from({})
+            return self._merger.marks()
+        place = self._topic, 0
+        if not self._listener.positions:
+            self._listener.read_from({place: OFFSET_END})
+        try:
+            messages = self._listener.poll(_MOST_OVERHEARD, 0)
+        except Displaced:
+            self._listener.read_from({})
+            return self._overheard
+        for message in messages:
+            with stored_record(place, message.offset()):
+                delta = decode_delta(message.value() or b"", self._app.shape.features)
+            if isinstance(delta, Delta) and delta.arrival and delta.arrival.marks:
+                self._overheard = advanced(self._overheard, delta.arrival.marks)
+        return self._overheard
 
     def step(self) -> bool:
         """Merge the deltas that have arrived, without waiting; true if more may be ready.
@@ -160,7 +193,7 @@ class MergeSide:
         now, metrics, partitions = _now(), self._metrics, self._merger.partitions.values()
         metrics.streams.set(len(self._merger))
         metrics.restoring.set(len(self.restoring))
-        metrics.state_bytes.set(sum(partition.store.nbytes for partition in partitions))
+        metrics.state_bytes.set(sum(partition.nbytes for partition in partitions))
         changed = [partition.unpublished(now)[1].min(initial=now) for partition in partitions]
         metrics.unpublished_age.set((now - min(changed, default=now)) / 1000)
         unsaved = [partition.unsaved_since or now for partition in partitions]

@@ -1,0 +1,142 @@
+"""Turns streams' readings into a row for each interval, then fills and differences the rows."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from covstream.kernels.arrays import lengthened
+from covstream.kernels.jit import Ints, Records
+from covstream.state import intervals
+from covstream.state.intervals import CELL, FEATURE, NODE, STREAM, Closed, Intervals, Rules
+from covstream.state.readings import unpack_readings
+from covstream.state.tables import NEVER
+from covstream.state.timeline import Released
+
+MOST_OPEN_BYTES = 16 << 20
+"""A stream whose open intervals take more than this closes the oldest early."""
+_WORKING_BYTES = 1 << 20  # of nodes, for intervals that open and close within one call
+_CHANGES = {
+    None: intervals.LEVEL,
+    "diff": intervals.DIFF,
+    "return": intervals.RETURN,
+    "log-return": intervals.LOG_RETURN,
+}
+
+
+class Late(NamedTuple):
+    """Readings that came after their interval had closed, and each one's slot."""
+
+    slots: Ints
+    readings: Records
+
+
+class Sampler:
+    """The open intervals and last values of streams, by slot."""
+
+    def __init__(self, p: int, interval: int, fill: int | None, change: str | None) -> None:
+        self._node_bytes = NODE.itemsize + p * CELL.itemsize
+        most_open = MOST_OPEN_BYTES // self._node_bytes
+        self._rules = Rules(interval, fill or 0, _CHANGES[change], most_open)
+        self._state = Intervals(
+            streams=np.zeros(0, STREAM),
+            features=np.zeros((0, p), FEATURE),
+            nodes=np.zeros(1, NODE),
+            cells=np.zeros((1, p), CELL),
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self._state.streams.nbytes + self._state.features.nbytes + self._open_bytes
+
+    def resize(self, slots: int) -> None:
+        state = self._state
+        self._state = state._replace(
+            streams=lengthened(state.streams, slots), features=lengthened(state.features, slots)
+        )
+
+    def clear(self, slot: int) -> None:
+        streams, features, nodes, _ = self._state
+        if own := self._nodes_of(slot):
+            nodes["later"][own[-1]], nodes["later"][0] = nodes["later"][0], own[0]
+        streams[slot], features[slot] = (NEVER, NEVER, 0, 0, 0, 0), (np.nan, NEVER, np.nan, 0)
+
+    def add(self, released: Released) -> tuple[Late, Iterator[Closed]]:
+        """The readings that were late, and the rows that close. Take every row before going on."""
+        slots, readings = unpack_readings(released.parcels)
+        settled = released.settled_before, released.settled
+        numbers = intervals.sift(
+            self._state.streams, released.parcels.headers, readings, *settled, self._rules.interval
+        )
+        # Oldest first, so that a gulp of input needs few intervals open at a time.
+        late, order = np.split(np.argsort(numbers, kind="stable"), [np.sum(numbers == NEVER)])
+        return Late(slots[late], readings[late]), self._rows(slots, readings, numbers, order)
+
+    def counts(self, slots: Ints) -> tuple[list[list[int]], list[int]]:
+        """For each of these streams: each feature's filled values; and its late readings."""
+        streams, features = self._state.streams, self._state.features
+        return features["filled"][slots].tolist(), streams["late"][slots].tolist()
+
+    def save(self, slot: int) -> bytes:
+        """The STREAM and its FEATUREs; then its open intervals' numbers (i64), and their CELLs."""
+        streams, features, nodes, cells = self._state
+        own, stream = self._nodes_of(slot), streams[slot].copy()
+        stream["oldest_node"] = stream["last_node"] = 0
+        parts = stream, features[slot], nodes["interval"][own], cells[own]
+        return b"".join(part.tobytes() for part in parts)
+
+    def load(self, slot: int, saved: bytes) -> None:
+        (stream,), p = np.frombuffer(saved, STREAM, 1), self._state.cells.shape[1]
+        count, at = int(stream["open"]), STREAM.itemsize + p * FEATURE.itemsize
+        own = np.array([self._take_node() for _ in range(count)], np.int64)
+        streams, features, nodes, cells = self._state
+        streams[slot], features[slot] = stream, np.frombuffer(saved, FEATURE, p, STREAM.itemsize)
+        if count:
+            streams["oldest_node"][slot], nodes["later"][own] = own[0], np.append(own[1:], 0)
+            nodes["interval"][own] = np.frombuffer(saved, "<i8", count, at)
+            cells[own] = np.frombuffer(saved, CELL, count * p, at + 8 * count).reshape(count, p)
+
+    @property
+    def _open_bytes(self) -> int:
+        return int(self._state.streams["open"].sum()) * self._node_bytes
+
+    def _rows(self, slots: Ints, readings: Records, numbers: Ints, order: Ints) -> Iterator[Closed]:
+        while True:
+            order = order[intervals.place(self._state, slots, readings, numbers, order) :]
+            closed = self._close(before=int(numbers[order[0]]) if len(order) else -NEVER)
+            if len(closed.slots):
+                yield closed
+            if not len(order):
+                return
+            if 2 * self._open_bytes >= self._state.cells.nbytes - self._state.cells[0].nbytes:
+                self._grow()
+
+    def _close(self, before: int) -> Closed:
+        most, p = self._state.cells.shape
+        out = Closed(np.empty(most, np.int64), np.empty(most, np.int64), np.empty((most, p)), 0)
+        count, filled = intervals.close(self._rules, self._state, before, out)
+        return Closed(out.slots[:count], out.event_times[:count], out.rows[:count], filled)
+
+    def _grow(self) -> None:
+        old = len(self._state.nodes)
+        new = 2 * old + _WORKING_BYTES // self._node_bytes
+        nodes, cells = lengthened(self._state.nodes, new), lengthened(self._state.cells, new)
+        nodes["later"][old:] = np.append(np.arange(old + 1, new), nodes["later"][0])
+        nodes["later"][0] = old
+        self._state = self._state._replace(nodes=nodes, cells=cells)
+
+    def _take_node(self) -> int:
+        if self._state.nodes["later"][0] == 0:
+            self._grow()
+        later = self._state.nodes["later"]
+        node = int(later[0])
+        later[0] = later[node]
+        return node
+
+    def _nodes_of(self, slot: int) -> list[int]:
+        later, node = self._state.nodes["later"], self._state.streams["oldest_node"][slot]
+        own = []
+        while node:
+            own.append(int(node))
+            node = later[node]
+        return own
