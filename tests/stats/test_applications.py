@@ -1,18 +1,26 @@
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy.spatial.distance import cdist
+from sklearn.covariance import OAS
 
 from covstream import CovstreamError
+from covstream.client import Snapshot
 from covstream.stats import (
     CGL,
     Gram,
+    RepairWarning,
     Welford,
     mahalanobis,
+    oas_covariance,
     pooled_covariance,
     principal_components,
     sandwich_covariance,
 )
+from tests.support.snapshots import snapshot_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -107,3 +115,94 @@ def test_mistakes_are_named(rows):
     for cause, mistake in mistakes.items():
         with pytest.raises(CovstreamError, match=cause):
             mistake()
+
+
+@pytest.mark.parametrize(("n", "p"), [(2, 2), (10, 40), (50, 1), (60, 8), (5000, 3)])
+def test_oas_equals_scikit_learn(n, p):
+    rng = np.random.default_rng(n)
+    rows = rng.normal(size=(n, p)) @ rng.normal(size=(p, p))
+    wanted = OAS().fit(rows)
+    text = snapshot_of(rows, window="365d")
+    snapshot = Snapshot.from_json(text)
+    decayed = {"effective_n": float(n), "covariance": snapshot.covariance}
+    for sample in CGL(p).update_many(rows), snapshot, snapshot.window, json.loads(text), decayed:
+        covariance, shrinkage = oas_covariance(sample)
+        np.testing.assert_allclose(covariance, wanted.covariance_, rtol=1e-10, atol=1e-13)
+        assert shrinkage == pytest.approx(wanted.shrinkage_, rel=1e-10)
+
+
+@pytest.mark.parametrize("scale", [1e-130, 1e130])
+def test_oas_does_not_depend_on_the_unit(scale):
+    rows = np.random.default_rng(0).normal(size=(30, 3)) * [1, 2, 5]
+    _, shrinkage = oas_covariance(CGL(3).update_many(rows * scale))
+    assert shrinkage == pytest.approx(OAS().fit(rows).shrinkage_)
+
+
+def test_oas_of_constants_is_zero():
+    covariance, _ = oas_covariance(CGL(2).update_many([[7.3, 1]] * 5))
+    assert covariance.tolist() == [[0, 0], [0, 0]]
+
+
+def pairwise(table):
+    present = table.notna().astype(int)
+    return {
+        "features": list(table),
+        "n": len(table),
+        "mean": table.mean().tolist(),
+        "covariance": json.loads(table.cov().to_json(orient="values", double_precision=15)),
+        "pairs": (present.T @ present).to_numpy().tolist(),
+    }
+
+
+# a goes with b, and b with c, but a goes against c.
+X = np.arange(-5.0, 6)
+CONTRADICTORY = pd.concat(
+    pd.DataFrame(part) for part in ({"a": X, "b": X}, {"b": X, "c": X}, {"a": X, "c": -X})
+)
+
+
+def test_a_pairwise_matrix_that_is_not_semi_definite_is_repaired_or_refused():
+    sample = pairwise(CONTRADICTORY)
+    variances = np.diag(sample["covariance"])
+    assert np.linalg.eigvalsh(sample["covariance"])[0] < -1
+    with pytest.warns(RepairWarning, match="repaired") as caught:
+        pooled = pooled_covariance([sample])
+    assert caught[0].filename == __file__
+    assert np.linalg.eigvalsh(pooled)[0] > -1e-12
+    np.testing.assert_allclose(np.diag(pooled), variances)
+    with pytest.warns(RepairWarning):
+        assert principal_components(sample)[0].sum() == pytest.approx(variances.sum())
+    with pytest.warns(RepairWarning):
+        np.testing.assert_allclose(sandwich_covariance(sample, np.eye(3)), pooled * 33)
+    with pytest.warns(RepairWarning):
+        shrunk, _ = oas_covariance(sample)
+    assert np.linalg.eigvalsh(shrunk)[0] > 0.1
+    with pytest.raises(CovstreamError, match=r"not semi-definite.*refused"):
+        mahalanobis(sample, [1, 2, 3])
+    assert mahalanobis({"mean": sample["mean"], "covariance": shrunk}, [1, 2, 3]) > 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sound_pairwise_matrix_is_used_as_it_stands():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.normal(size=(200, 3))).mask(rng.random((200, 3)) < 0.2)
+    variances, _ = principal_components(pairwise(table))
+    np.testing.assert_allclose(variances[::-1], np.linalg.eigvalsh(table.cov()))
+
+
+def test_an_undefined_pair_is_refused_by_name_unless_another_unit_has_it():
+    sample = pairwise(CONTRADICTORY[:22] * [1, 0.1, 1])
+    with pytest.raises(CovstreamError, match="features a and c share too few rows"):
+        principal_components(sample)
+    with pytest.raises(CovstreamError, match="for each entry"):
+        pooled_covariance([sample])
+    rows = np.random.default_rng(2).normal(size=(500, 3))
+    pooled = pooled_covariance([sample, CGL(3).update_many(rows)])
+    assert pooled[0, 2] == pytest.approx(np.cov(rows.T)[0, 2])
+
+
+def test_a_forecast_has_axes_but_no_distances():
+    forecast = {"start": 0, "end": 1, "covariance": [[4, 0], [0, 9]]}
+    assert principal_components(forecast)[0].tolist() == [9, 4]
+    with pytest.raises(CovstreamError, match="needs a sample's mean"):
+        mahalanobis(forecast, [1, 1])

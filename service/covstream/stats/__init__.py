@@ -4,7 +4,9 @@ The names in `__all__` are public. Importing them compiles nothing; the first up
 """
 
 from covstream.stats.applications import (
+    RepairWarning,
     mahalanobis,
+    oas_covariance,
     pooled_covariance,
     principal_components,
     sandwich_covariance,
@@ -18,9 +20,11 @@ __all__ = [
     "CancellationWarning",
     "Estimator",
     "Gram",
+    "RepairWarning",
     "Welford",
     "calibrate",
     "mahalanobis",
+    "oas_covariance",
     "pooled_covariance",
     "principal_components",
     "sandwich_covariance",

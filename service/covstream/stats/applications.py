@@ -1,5 +1,6 @@
 """What a covariance is used for. Each function takes estimators or snapshots alike."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
@@ -13,27 +14,106 @@ from covstream.stats.estimators import as_floats
 _NEGLIGIBLE = 1e-13  # of the correlation matrix's largest eigenvalue: ten times its rounding error
 
 
+class RepairWarning(RuntimeWarning):
+    """A pairwise covariance was not semi-definite, and one near it that is was used."""
+
+
 class _Moments(Protocol):
-    @property
-    def n(self) -> int: ...
-    @property
-    def mean(self) -> Any: ...
     @property
     def covariance(self) -> Any: ...
 
 
 Sample = _Moments | Mapping[str, Any]
-"""An estimator, a snapshot or its window from the client, or a snapshot's parsed JSON."""
+"""An estimator; or a snapshot, its window, decayed part or forecast, from the client or as JSON."""
+
+
+def _optional(sample: Sample, name: str) -> Any:
+    return sample.get(name) if isinstance(sample, Mapping) else getattr(sample, name, None)
 
 
 def _field(sample: Sample, name: str) -> Any:
-    return sample[name] if isinstance(sample, Mapping) else getattr(sample, name)
+    if (value := _optional(sample, name)) is None:
+        raise CovstreamError(f"this needs a sample's {name}, and the one given has none")
+    return value
+
+
+def _rows(sample: Sample) -> Any:
+    """n, or what a decayed estimate has in its place."""
+    effective = _optional(sample, "effective_n")
+    return _field(sample, "n") if effective is None else effective
+
+
+def _is_pairwise(sample: Sample) -> bool:
+    return _optional(sample, "pairs") is not None
 
 
 def _covariance(sample: Sample) -> Floats:
-    if (n := _field(sample, "n")) < 2:
+    if (n := _optional(sample, "n")) is not None and n < 2:
         raise CovstreamError(f"a covariance needs at least 2 rows, and this sample has {n}")
-    return as_floats(_field(sample, "covariance"), "the covariance")
+    covariance = as_floats(_field(sample, "covariance"), "the covariance")
+    if np.isnan(covariance).any():
+        names = _optional(sample, "features") or range(len(covariance))
+        first, second = np.argwhere(np.isnan(covariance))[0]
+        raise CovstreamError(
+            f"features {names[first]} and {names[second]} share too few rows to have a covariance"
+        )
+    return covariance
+
+
+def _spectrum(covariance: Floats) -> tuple[Floats, Floats, Floats]:
+    """The standard deviations (infinite for a constant), and the correlation's eigensystem."""
+    variance = np.diag(covariance)
+    sigma = np.sqrt(np.where(variance > 0, variance, np.inf))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sigma, sigma))
+    return sigma, values, vectors
+
+
+def _fault(values: Floats) -> str | None:
+    if values[0] >= -_NEGLIGIBLE * values[-1]:
+        return None
+    least = f"the least eigenvalue of its correlation is {values[0]:.3g}"
+    return f"the pairwise covariance is not semi-definite ({least})"
+
+
+def _repaired(covariance: Floats, pairwise: bool) -> Floats:
+    """Entries that come from different rows need not make a covariance matrix together."""
+    if not pairwise:
+        return covariance
+    _, values, vectors = _spectrum(covariance)
+    if not (fault := _fault(values)):
+        return covariance
+    warnings.warn(
+        f"{fault}; repaired by raising negative eigenvalues to 0, keeping the variances",
+        RepairWarning,
+        stacklevel=3,
+    )
+    factors = vectors * np.sqrt(np.maximum(values, 0))
+    lengths = np.linalg.norm(factors, axis=1)
+    factors *= (np.sqrt(np.diag(covariance)) / np.where(lengths > 0, lengths, 1))[:, np.newaxis]
+    return np.asarray(factors @ factors.T)
+
+
+def oas_covariance(sample: Sample) -> tuple[Floats, float]:
+    """Oracle Approximating Shrinkage: a well-conditioned covariance, and the shrinkage in 0 to 1.
+
+    Use it before inverting a covariance of few rows for its features. The target is a multiple of
+    the identity, so the features should share a unit. As in scikit-learn, the divisor is n.
+
+    >>> covariance, shrinkage = oas_covariance({"n": 7, "covariance": [[14, 0], [0, 0]]})
+    >>> covariance.round(9).tolist(), round(shrinkage, 9)
+    ([[9.0, 0.0], [0.0, 3.0]], 0.5)
+    """
+    covariance, n = _repaired(_covariance(sample), _is_pairwise(sample)), _rows(sample)
+    if _is_pairwise(sample):
+        n = np.min(_field(sample, "pairs"))
+    covariance, p = covariance * ((n - 1) / n), len(covariance)
+    level = np.trace(covariance) / p
+    if p == 1:
+        return covariance, 0.0
+    # In units of the mean variance, so that no square overflows or underflows.
+    square = np.mean((covariance / level) ** 2) if level > 0 else 0.0
+    shrinkage = min((square + 1) / ((n + 1) * (square - 1 / p)), 1.0) if square > 1 / p else 1.0
+    return (1 - shrinkage) * covariance + shrinkage * level * np.eye(p), float(shrinkage)
 
 
 def sandwich_covariance(scores: Sample, hessian: ArrayLike) -> Floats:
@@ -47,7 +127,7 @@ def sandwich_covariance(scores: Sample, hessian: ArrayLike) -> Floats:
     >>> sandwich_covariance(residuals, [[4]]).round(4).tolist()
     [[1.6667]]
     """
-    meat = _covariance(scores) * _field(scores, "n")
+    meat = _repaired(_covariance(scores), _is_pairwise(scores)) * _rows(scores)
     bread = as_floats(hessian, "the hessian")
     if bread.shape != meat.shape:
         raise CovstreamError(f"the hessian must have shape {meat.shape}, not {bread.shape}")
@@ -66,17 +146,24 @@ def pooled_covariance(units: Iterable[Sample]) -> Floats:
     >>> pooled_covariance(units).tolist()
     [[5.0]]
     """
-    comoment, freedom = None, 0
+    comoment: Any = None
+    freedom: Any = 0
+    pairwise = False
     for unit in units:
-        if (weight := _field(unit, "n") - 1) > 0:
+        if (weight := _rows(unit) - 1) <= 0:
+            continue
+        if _is_pairwise(unit):  # an entry that this unit lacks may come from the others
+            weight, pairwise = np.maximum(np.array(_field(unit, "pairs")) - 1, 0), True
+            part = np.nan_to_num(as_floats(_field(unit, "covariance"), "the covariance")) * weight
+        else:
             part = _covariance(unit) * weight
-            if comoment is not None and part.shape != comoment.shape:
-                raise CovstreamError("the units must all have the same features")
-            comoment = part if comoment is None else comoment + part
-            freedom += weight
-    if comoment is None:
-        raise CovstreamError("a pooled covariance needs a unit with at least 2 rows")
-    return np.asarray(comoment / freedom)
+        if comoment is not None and part.shape != comoment.shape:
+            raise CovstreamError("the units must all have the same features")
+        comoment = part if comoment is None else comoment + part
+        freedom = freedom + weight
+    if comoment is None or not np.all(freedom):
+        raise CovstreamError("a pooled covariance needs a unit with at least 2 rows for each entry")
+    return _repaired(comoment / freedom, pairwise)
 
 
 def mahalanobis(sample: Sample, rows: ArrayLike) -> Floats:
@@ -94,9 +181,10 @@ def mahalanobis(sample: Sample, rows: ArrayLike) -> Floats:
         raise CovstreamError(
             f"expected rows of {len(covariance)} numbers, not an array of shape {points.shape}"
         )
-    variance = np.diag(covariance)
-    sigma = np.sqrt(np.where(variance > 0, variance, np.inf))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sigma, sigma))
+    sigma, values, vectors = _spectrum(covariance)
+    if _is_pairwise(sample) and (fault := _fault(values)):
+        # A repair would make it singular, and hide moves in the very direction that is in doubt.
+        raise CovstreamError(f"{fault}, so distances are refused; use oas_covariance's matrix")
     kept = values > _NEGLIGIBLE * values[-1]
     standard = (points - as_floats(_field(sample, "mean"), "the mean")) / sigma
     distance: Floats = np.linalg.norm(standard @ vectors[:, kept] / np.sqrt(values[kept]), axis=-1)
@@ -113,7 +201,7 @@ def principal_components(sample: Sample) -> tuple[Floats, Floats]:
     >>> variances.round(9).tolist(), axes[0].round(9).tolist()
     ([25.0, 0.0], [0.6, 0.8])
     """
-    values, vectors = np.linalg.eigh(_covariance(sample))
+    values, vectors = np.linalg.eigh(_repaired(_covariance(sample), _is_pairwise(sample)))
     axes = vectors.T[::-1]
     largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1, keepdims=True), axis=1)
     return np.maximum(values[::-1], 0), axes * np.sign(largest)
