@@ -1,4 +1,5 @@
 import io
+import json
 import re
 
 import numpy as np
@@ -78,3 +79,57 @@ def test_names_stay_text():
         assert text.isprintable()
         assert r"[red]\x1b[2J:dog:" in text
         assert r"[/]\x9b" in text
+
+
+def with_every_part(rows, **settings):
+    """A snapshot with every optional part; those of a constant matrix of 0.25s."""
+    fields, p = json.loads(snapshot_of(rows, **settings)), rows.shape[1]
+    quarter = np.full((p, p), 0.25).tolist()
+    moments = {"since": 0, "covariance": quarter, "correlation": quarter}
+    fields["pairs"] = np.full((p, p), 1234).tolist()
+    fields["sampling"] = {"interval_ms": 60_000, "filled": {"x0": 3, "x1": 4}, "late": 5}
+    fields["decayed"] = moments | {"half_life_ms": 7_200_000, "effective_n": 40.2, "mean": [0] * p}
+    record = {"periods": 80, "covered": 0.953, "correlation_covered": 0.9}
+    period = {"start": 0, "end": 86_400_000, "late": 0}
+    fields["forecast"] = moments | period | {"bounds": fields["bounds"], "record": record}
+    return Snapshot.from_json(json.dumps(fields))
+
+
+def test_the_correlations_bounds_are_shown():
+    snapshot = parsed(np.random.default_rng(1).normal(size=(1000, 2)))
+    lower, upper = snapshot.bounds.correlation_lower[0, 1], snapshot.bounds.correlation_upper[0, 1]
+    text = "\n".join(drawn(stream_detail(snapshot, 80, 24)))
+    assert f"{lower:+.2f} to {upper:+.2f}" in text
+    assert "warning" not in text + plain_line(snapshot) + drawn(stream_list([snapshot], 80))[0]
+
+
+def test_every_view_shows_a_warning():
+    snapshot = parsed(sample(2).cumsum(axis=0), "long-" * 40)
+    assert snapshot.warnings == ("dependent",)
+    assert "too narrow: the rows drift" in "".join(drawn(stream_detail(snapshot, 80, 24)))
+    listed = drawn(stream_list([snapshot], 80))
+    assert listed[1].endswith("dependent")
+    assert max(map(cell_len, listed)) <= 80
+    assert plain_line(snapshot).endswith("warnings: dependent")
+
+
+def test_the_optional_parts_are_shown():
+    snapshot = with_every_part(sample(2))
+    text = "\n".join(drawn(stream_detail(snapshot, 160, 40)))
+    assert "sampled every 1m  filled 7  late 5" in text
+    assert "half-life 2h  effective n 40" in text
+    assert "1d from 1970-01-01 00:00:00  bounds held 95.3% over 80 periods" in text
+    assert re.search(r"1,234 +\+0\.250 +\+0\.250", text)
+    line = plain_line(snapshot)
+    assert "of 1234 rows, filled 7, late 5, decayed cov 0.25, forecast cov 0.25 (" in line
+
+
+@pytest.mark.parametrize("p", [2, 9, 64])
+def test_every_part_and_warning_at_once_fits_80_by_24(p):
+    rows = sample(p, 3000).cumsum(axis=0)
+    rows[2500] += 5000
+    snapshot = with_every_part(rows, window="3000s")
+    assert len(snapshot.warnings) == 2
+    detail = drawn(stream_detail(snapshot, 80, 24))
+    assert len(detail) <= 24
+    assert max(map(cell_len, detail + drawn(stream_list([snapshot], 80)))) <= 80

@@ -75,6 +75,7 @@ class Decayed:
     """The statistics with each row's weight halving every `half_life_ms` of event time."""
 
     half_life_ms: int
+    since: int | None
     effective_n: float
     mean: Floats
     covariance: Floats
@@ -83,10 +84,11 @@ class Decayed:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
-    """The share of covariance entries that a forecast's bounds `covered`, over `periods`."""
+    """The shares of covariances, and of correlations, that a forecast's bounds have held."""
 
     periods: int
     covered: float | None
+    correlation_covered: float | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,6 +97,8 @@ class Forecast:
 
     start: int
     end: int
+    since: int
+    late: int
     covariance: Floats
     correlation: Floats
     bounds: Bounds | None
@@ -197,7 +201,7 @@ def _decayed(fields: dict[str, Any] | None, p: int) -> Decayed | None:
     if not fields:
         return None
     return Decayed(
-        **_pick(fields, "half_life_ms", "effective_n"),
+        **_pick(fields, "half_life_ms", "since", "effective_n"),
         **_matrices(fields, p, "covariance", "correlation"),
         mean=_array(fields["mean"], p),
     )
@@ -208,10 +212,10 @@ def _forecast(fields: dict[str, Any] | None, p: int) -> Forecast | None:
         return None
     record = fields.get("record")
     return Forecast(
-        **_pick(fields, "start", "end"),
+        **_pick(fields, "start", "end", "since", "late"),
         **_matrices(fields, p, "covariance", "correlation"),
         bounds=_bounds(fields["bounds"], p),
-        record=record and Record(**_pick(record, "periods", "covered")),
+        record=record and Record(**_pick(record, "periods", "covered", "correlation_covered")),
     )
 
 

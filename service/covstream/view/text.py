@@ -69,6 +69,16 @@ def moment(epoch_ms: int | None) -> str:
     return f"{at:%Y-%m-%d %H:%M:%S}"
 
 
+def duration(ms: int) -> str:
+    """In the largest unit that divides it.
+
+    >>> duration(90_000), duration(86_400_000), duration(250)
+    ('90s', '1d', '250ms')
+    """
+    units = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
+    return next(f"{ms // size}{unit}" for unit, size in units.items() if ms % size == 0)
+
+
 def drifting(window: Window | None) -> bool:
     return bool(window and window.drift_p_value is not None and window.drift_p_value <= DRIFT_LEVEL)
 
