@@ -11,7 +11,8 @@ from numpy.testing import assert_array_equal
 
 from covstream.decode import framing
 from covstream.decode.decoder import EVENT_TIME, Decoder
-from covstream.decode.json_values import MAX_BATCH_ROWS, MAX_DEPTH
+from covstream.decode.found import MAX_BATCH_ROWS
+from covstream.decode.json_values import MAX_DEPTH
 from covstream.records.messages import F64, MAX_KEY_BYTES, SUMMARY, Batch, Reason
 from covstream.settings import load_settings
 from covstream.stats.estimators import LARGEST_VALUE
@@ -238,7 +239,7 @@ def test_only_the_odd_record_is_read_with_care(monkeypatch):
     decoder = Decoder(load_settings(features="a,b"))
     parsed = []
     monkeypatch.setattr(framing, "parse_lines", lambda v: parsed.append(v) or [json.loads(v)])
-    odd = b'{"a": "1", "b": 2}'
+    odd = b'{"a": " 1", "b": 2}'
     assert (
         len(decoder.decode(batch(GOOD, odd, b"[1, 2]", b"[[1, 2]]", b"[%s]" % GOOD), NOW).rows) == 5
     )
@@ -305,7 +306,7 @@ fuzzed = st.tuples(
 @given(st.lists(fuzzed, max_size=8))
 def test_any_record_is_accounted_for_and_both_paths_agree(overrides, records):
     quick, careful = (Decoder(load_settings(**overrides)) for _ in range(2))
-    careful._flat_reader, careful._readers = None, []
+    careful._bulk.read = lambda records: []
     whole = listed(quick.decode(batch(*records), NOW))
     singles = [listed(careful.decode(batch(one), NOW)) for one in records]
     for one in singles:

@@ -4,6 +4,8 @@ import base64
 import io
 import json
 import logging
+import os
+import random
 import subprocess
 import sys
 import threading
@@ -22,6 +24,7 @@ from covstream.errors import CovstreamError
 from covstream.local.broker import free_port
 from covstream.records.messages import Batch, Reason, TryLater
 from covstream.settings import load_settings
+from tests.support.decoding import Readers
 
 GUID = uuid.UUID(int=77)
 
@@ -243,3 +246,69 @@ def test_a_worker_waits_out_an_outage(app, registry):
     registry.routes["/schemas/ids/1"] = ROUTES["/schemas/ids/1"]
     assert app.snapshot(b"k", 3)["mean"] == pytest.approx([5.5 / 3, 8 / 3])
     assert app.records("dead-letters") == []
+
+
+PLACE = avro_record("Place", site=["null", "string"], a="float")
+TANGLED = avro_record(
+    "Tangled",
+    note=["null", "string", "double"],
+    at=["null", PLACE],
+    other="lab.Place",
+    unit={"type": "enum", "name": "Unit", "symbols": ["a", "b", "c"]},
+    hash={"type": "fixed", "name": "Hash", "size": 3},
+    b=["null", "long", "boolean", "double", "string"],
+    id="int",
+    t={"type": "long", "logicalType": "timestamp-millis"},
+    iso=["string", "null"],
+    __deleted="string",
+)
+AVRO_LAYOUTS = [
+    {"features": "/at/a,b", "key_field": "/at/site,id", "time_field": "iso"},
+    {"features": "/other/a,id", "key_field": "unit", "time_field": "t"},
+    {"features": "a,b", "series_field": "unit", "value_field": "b", "sample": "1s"},
+]
+
+
+def tangled(rng):
+    def place():
+        return {"site": rng.choice([None, "", "Zürich", "x,y", "EWR"]), "a": rng.gauss()}
+
+    return {
+        "note": rng.choice([None, "日本", 1.5]),
+        "at": rng.choice([None, place(), place(), place()]),
+        "other": place(),
+        "unit": rng.choice("abc"),
+        "hash": rng.randbytes(3),
+        "b": rng.choice([None, -(2**60) - 1, True, rng.gauss(), rng.gauss(), "2.5"]),
+        "id": rng.randint(-200, 200),
+        "t": rng.choice([0, -1, 1_700_000_000_123]),
+        "iso": rng.choice(["2024-03-01T09:00:00Z", "1700000000", "2024-02-29", None]),
+        "__deleted": rng.choice(["false"] * 9 + ["true"]),
+    }
+
+
+@pytest.mark.parametrize("layout", AVRO_LAYOUTS)
+def test_mutated_avro_is_scanned_as_fastavro_reads_it(registry, layout):
+    registry.routes["/schemas/ids/8"] = {"schema": json.dumps(TANGLED)}
+    rng, readers = random.Random(1), Readers(schema_registry_url=registry.url, **layout)
+    schema = fastavro.parse_schema(TANGLED)
+    for _ in range(int(os.environ.get("AVRO_FUZZ_BATCHES", 4))):
+        whole = [avro(schema, tangled(rng)) for _ in range(100)]
+        changed = [bytearray(value) for value in rng.choices(whole, k=500)]
+        for value in changed:
+            at = rng.randrange(len(value))
+            value[at : at + rng.choice([0, 1, 1, 1, 99])] = rng.randbytes(rng.choice([0, 1, 1]))
+        readers.decode([framed(8, bytes(value)) for value in whole + changed])
+    assert readers.scanned > 200
+
+
+def test_values_with_a_frame_in_a_header_or_a_json_schema_are_scanned(registry):
+    readers = Readers(features="a,b", schema_registry_url=registry.url)
+    readers.decode([framed(1, ROW), framed(2, b'{"a": 3, "b": "4"}'), b"[5, 6]"] * 2)
+    readers.decode([framed(1, ROW), framed(2, b'{"a": 3, "b": "4"}'), b"[5, 6]"] * 2)
+    before = readers.scanned
+    # Without its header, this value would start with the frame of schema 2.
+    tiny = avro(READING, {"a": np.frombuffer(framed(2, bytes(3)), "<f8")[0], "b": 2})
+    decoded = decode(readers.quick, ROW, tiny, headers=[("__value_schema_id", framed(1, b""))])
+    assert decoded.rows[:, 1].tolist() == [2, 2]
+    assert (before, readers.scanned) == (10, 12)

@@ -2,8 +2,9 @@ import math
 
 import pytest
 
-from covstream.decode.times import parse_time
+from covstream.decode.times import Times
 
+parse_time = Times().read
 MS = 1_357_020_000_123
 
 

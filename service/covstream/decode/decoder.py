@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from covstream.decode.bulk import Bulk
 from covstream.decode.framing import Documents
 from covstream.decode.hints import Hints
-from covstream.decode.incoming import DONE, EVENT_TIME, F64, JSON, SUMMARY, Incoming
-from covstream.decode.json_rows import PlainRows, flat_reader, readers
+from covstream.decode.incoming import EVENT_TIME, F64, JSON, SUMMARY, Incoming
 from covstream.decode.json_values import MAX_DEPTH, Unusable, too_deep
 from covstream.decode.layout import OTHER_SERIES, Layout, Row
-from covstream.decode.runs import Runs, in_record_order
+from covstream.decode.runs import Runs, any_beyond, in_record_order
 from covstream.decode.times import EARLIEST_MS, LATEST_MS, iso_time
-from covstream.kernels.jit import Floats, Ints, kernel
+from covstream.kernels.jit import Ints
 from covstream.kernels.strings import Strings
 from covstream.records.messages import (
     MAX_KEY_BYTES,
@@ -28,29 +28,24 @@ from covstream.records.summaries import parse_summary
 from covstream.settings import PREFIX, Settings
 from covstream.stats.estimators import LARGEST_VALUE
 
-__all__ = ["EVENT_TIME", "Decoder"]
+__all__ = ["EVENT_TIME", "Decoder", "compile_scanners"]
 
 
-@kernel
-def _any_beyond(values: Floats, limit: float) -> bool:
-    found = False
-    for i in range(len(values)):
-        found |= abs(values[i]) > limit
-    return found
+def compile_scanners(avro: bool) -> None:
+    """Compile the scanners' kernels or load them, so that no record has to wait for that."""
+    settings = Settings.model_construct(features=("x",), key_field="k", time_field="t")
+    value = b'{"x": 1, "k": 1, "t": "2000-01-01"}'
+    Decoder(settings).decode(Batch([None], [value], np.zeros(1, np.int64), [None]), 0)
+    if avro:
+        with suppress(ImportError):  # the registry extra is not installed
+            from covstream.decode.avro_scanner import compile_scanner
+
+            compile_scanner()
 
 
 def _where(mask: Any) -> list[int]:
     positions: list[int] = mask.nonzero()[0].tolist()
     return positions
-
-
-def _take(records: Incoming, offered: Ints, read: PlainRows) -> Runs:
-    """The runs that a reader found in the offered records, which then wait no more."""
-    positions = offered[read.taken]
-    records.kinds[positions] = DONE
-    keys = records.streams[positions] if read.keys is None else Strings.of(read.keys)
-    times = records.event_times[positions] if read.event_times is None else read.event_times
-    return Runs(positions, keys, read.counts, np.asarray(times, np.int64), read.rows)
 
 
 class Decoder:
@@ -60,10 +55,8 @@ class Decoder:
         self._settings = settings
         self._p = len(settings.features)
         self._layout = Layout.of(settings)
-        self._documents = Documents(settings)
-        plain = not (settings.series_field or settings.rows_field or settings.time_format)
-        self._flat_reader = flat_reader(self._layout) if plain else None
-        self._readers = readers(self._layout) if plain else []
+        self._documents = Documents(settings, self._layout.field_names())
+        self._bulk = Bulk(self._layout, self._documents)
         self._hints = Hints(self._layout, settings)
 
     def decode(self, batch: Batch, now_ms: int) -> Decoded:
@@ -75,7 +68,7 @@ class Decoder:
             detail = f"{records.sizes[i]} bytes, over {PREFIX}MAX_RECORD_BYTES ({limit})"
             records.reject(i, Reason.TOO_LARGE, detail)
         json_positions = records.waiting(JSON)
-        parsed = list(self._plain(records)) if records.has(JSON) else []
+        parsed = list(self._bulk.read(records)) if records.has(JSON) else []
         parsed += [self._careful(records)] if records.has(JSON) else []
         packed = [self._packed(records)] if records.has(F64) else []
         is_long = self._layout.series_field is not None
@@ -98,23 +91,6 @@ class Decoder:
         decoded.rejections = sorted(records.rejections.values())
         self._hints.check(decoded, self._samples(records, json_positions))
         return decoded
-
-    def _plain(self, records: Incoming) -> Iterator[Runs]:
-        """The ordinary JSON records, in bulk."""
-        offered = records.waiting(JSON)
-        total = len(offered)
-        if self._flat_reader:
-            taken, rows = self._flat_reader.read(records.text[offered])
-            yield _take(records, offered, PlainRows(taken, np.ones_like(taken), rows))
-        for read in list(self._readers):
-            if not records.has(JSON):
-                return
-            offered = records.waiting(JSON)
-            values = [records.value(i) for i in offered.tolist()]
-            runs = _take(records, offered, read([b"" if too_deep(v) else v for v in values]))
-            if 2 * len(runs.positions) > total:  # the usual shape gets the first try next time
-                self._readers.sort(key=lambda other: other is not read)
-            yield runs
 
     def _careful(self, records: Incoming) -> Runs:
         """The other JSON and Avro records, one by one."""
@@ -238,7 +214,7 @@ class Decoder:
 
     def _check_range(self, records: Incoming, runs: Runs) -> None:
         rows = runs.rows
-        if not _any_beyond(rows.ravel(), LARGEST_VALUE):
+        if not any_beyond(rows.ravel(), LARGEST_VALUE):
             return
         beyond = abs(rows) > LARGEST_VALUE
         bad_rows = np.flatnonzero(beyond.any(axis=1))

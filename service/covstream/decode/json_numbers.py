@@ -1,7 +1,7 @@
 """A kernel that reads a JSON number as the nearest float64, or declines to.
 
 The digits, as a 64-bit integer, are multiplied by a 128-bit power of ten (Eisel and Lemire's
-idea). Where that leaves the rounding in any doubt, the number is left to a library's parser.
+idea). Where that leaves the rounding in any doubt, the number is left to the careful reader.
 """
 
 from fractions import Fraction
@@ -13,6 +13,7 @@ from numba import types
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from numba.extending import intrinsic
 
+from covstream.decode.found import UNSURE
 from covstream.kernels.jit import inner
 from covstream.kernels.scanning import SPAN, Text, eight_bytes, outside
 
@@ -64,7 +65,7 @@ def _append(value: np.uint64, text: Text, at: int, count: int) -> np.uint64:
 
 @inner
 def read_number(text: Text, at: int) -> tuple[float, int]:
-    """The number at `at` and the position after it, which is DECLINED if it was not read."""
+    """The number at `at` and the position after it, which is DECLINED if there is none."""
     # Where the number ends depends on few steps, so the CPU can start on the next meanwhile.
     first, negative = at, text[_u(at)] == _MINUS
     stops = outside(text, first, _ZERO, 10) ^ _u(negative)
@@ -78,19 +79,23 @@ def read_number(text: Text, at: int) -> tuple[float, int]:
         exponent = point + 1 - at
         if exponent == 0 or at - first >= SPAN:
             return 0.0, DECLINED
+        while count - exponent > _MOST_DIGITS and exponent < -1:
+            if text[_u(point - exponent)] != _ZERO:
+                break
+            exponent += 1  # a decimal's scale pads it with zeros
         digits, count = _append(digits, text, point + 1, -exponent), count - exponent
-        while count > _MOST_DIGITS and text[_u(start)] in (_ZERO, _POINT):
+        while count > _MOST_DIGITS and (text[_u(start)] == _ZERO or start == point):
             start, count = start + 1, count - (text[_u(start)] == _ZERO)  # these take no room
     if text[_u(at)] | 0x20 == _E:
         sign = text[_u(at + 1)]
-        start = at + 1 + (sign in (_MINUS, _PLUS))
+        start = at + 1 + ((sign == _MINUS) | (sign == _PLUS))
         at = start + int(np.int64(trailing_zeros(outside(text, start, _ZERO, 10))))
         if not 1 <= at - start <= 4:
             return 0.0, DECLINED
         written = int(np.int64(_append(_u(0), text, start, at - start)))
         exponent += -written if sign == _MINUS else written
     if count > _MOST_DIGITS or not _LEAST <= exponent <= _MOST:
-        return 0.0, DECLINED
+        return UNSURE, at
     if digits == 0:
         return -0.0 if negative else 0.0, at
 
@@ -104,7 +109,7 @@ def read_number(text: Text, at: int) -> tuple[float, int]:
     rest = high & (half + half - _u(1))
     # The true product is above (high, low) by less than 2.
     if (rest == half and low == 0) or (rest + _u(1) == half and ~low < _u(2)):
-        return 0.0, DECLINED
+        return UNSURE, at
     bits = ((_POWERS[power, 2] + upper - zeros) << _u(52)) + (high >> (_u(10) + upper))
     bits += _u(rest >= half) | (_u(negative) << _u(63))
     return float(_u(bits).view(np.float64)), at

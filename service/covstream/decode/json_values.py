@@ -17,7 +17,6 @@ from covstream.decode import remedies
 from covstream.records.messages import MAX_KEY_BYTES, Reason
 
 MAX_DEPTH = 256
-MAX_BATCH_ROWS = 250_000
 MISSING_WORDS = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n"])
 """Text that stands for a missing number, in lower case."""
 ABSENT: Any = object()

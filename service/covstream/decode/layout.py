@@ -11,9 +11,9 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from covstream.decode import connect, remedies
+from covstream.decode.found import MAX_BATCH_ROWS
 from covstream.decode.json_values import (
     ABSENT,
-    MAX_BATCH_ROWS,
     Path,
     Unusable,
     field_path,
@@ -80,7 +80,9 @@ class Layout:
         self.series_field, self.rows_field = series_field, rows_field
         self.value_fields = [value_field] if series_field else list(features)
         self.paths = [field_path(name) for name in self.value_fields]
-        self.key_fields = [name.strip() for name in key_field.split(",")] if key_field else []
+        self.key_fields = [key_field] if key_field else []
+        if key_field and "," in key_field:
+            self.key_fields = [name.strip() for name in key_field.split(",")]
         self.series = {name.encode(errors="surrogateescape"): k for k, name in enumerate(features)}
         self.is_senml = bool(series_field) and not {key_field, time_field}.isdisjoint(_SENML_BASES)
         self.plain_types = Types(Times(time_format), {})
@@ -88,8 +90,12 @@ class Layout:
         self._flat = not any(name.startswith("/") for name in self.value_fields)
         # Any one of these shows that an object is the data, and not a wrapper around it.
         others = [name for name in (series_field, rows_field) if name and name != RECORD_KEY]
-        self._signs = self.paths + [field_path(name) for name in others]
-        self.names_payload = any(path[0] == "payload" for path in self._signs)
+        self.signs = self.paths + [field_path(name) for name in others]
+        self.names_payload = any(path[0] == "payload" for path in self.signs)
+        self.marks: list[Path] = [(name,) for name in connect.CHANGE_FIELDS]
+        """The fields that `needs_care` goes by."""
+        self.marks += [("schema",)] if self.names_payload else []
+        self.marks += [field_path(key_field)] if key_field and "," in key_field else []
         self._told_of_updates = False
 
     @staticmethod
@@ -103,6 +109,11 @@ class Layout:
             rows_field=settings.rows_field,
             time_format=settings.time_format,
         )
+
+    def field_names(self) -> set[str]:
+        """The name of every field that is read, at whatever depth."""
+        labels = map(field_path, filter(None, [*self.key_fields, self.time_field]))
+        return {step for path in [*self.signs, *labels] for step in path}
 
     def items(self, document: Any) -> list[Any]:
         """The objects or arrays in a value that should each be a row or a reading.
@@ -146,7 +157,7 @@ class Layout:
 
         def at(path: Path) -> connect.Schema:
             inside, outside = connect.field_names(rows + path), connect.field_names(path)
-            return named.get(inside) or named.get(outside) or {"name": ""}
+            return named.get(inside) or named.get(outside) or named.get(above) or {"name": ""}
 
         values = dict(enumerate(map(at, self.paths)))
         unit = connect.TIME_UNITS.get(at(field_path(self.time_field or ""))["name"])
@@ -154,6 +165,12 @@ class Layout:
             Times(unit) if unit and not self._time_format else self.plain_types.times,
             {k: kind for k, kind in values.items() if kind["name"] in connect.DECIMALS},
         )
+
+    def needs_care(self, marks: list[Any]) -> bool:
+        """Whether an object with these values of the `marks` may be more than a plain row."""
+        change = dict(zip(connect.CHANGE_FIELDS, marks, strict=False))
+        others = marks[len(change) :]
+        return self.is_delete(change | {"before": None}) or any(m is not ABSENT for m in others)
 
     def is_delete(self, item: Any) -> bool:
         """Whether this is a database's word of a deleted row. Warns once if it is of an update."""
@@ -189,12 +206,13 @@ class Layout:
             yield _Entry(item, outer, types)
 
     def _has_data(self, document: Any) -> bool:
-        return any(look_up(document, path) is not ABSENT for path in self._signs)
+        return any(look_up(document, path) is not ABSENT for path in self.signs)
 
     def _rows_in(self, document: Any) -> Any:
         if self.rows_field:
             rows = look_up(document, field_path(self.rows_field))
-            return document if rows is ABSENT or rows is None else rows
+            absent = rows is ABSENT or (rows is None and isinstance(document, dict))
+            return document if absent else rows
         if isinstance(document, dict) and len(document) == 1 and not self._has_data(document):
             (rows,) = document.values()  # as Telegraf sends a batch
             if isinstance(rows, list) and any(map(self._is_data_object, rows)):

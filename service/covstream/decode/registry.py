@@ -1,5 +1,6 @@
 """Values framed for a Schema Registry. It needs the `registry` extra, so is imported on demand."""
 
+import io
 import json
 import uuid
 from collections.abc import Callable
@@ -7,9 +8,8 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+import fastavro
 from confluent_kafka.schema_registry import Schema, SchemaRegistryClient, SchemaRegistryError
-from confluent_kafka.schema_registry.avro import AvroDeserializer
-from confluent_kafka.schema_registry.json_schema import JSONDeserializer
 
 from covstream.decode.json_values import Unusable, parse_json
 from covstream.errors import CovstreamError
@@ -111,6 +111,19 @@ def _takes_bytes(avro: Any, within: tuple[str, ...], named: dict[str, bool]) -> 
     return named[name]
 
 
+def _drop_logical_types(avro: Any, wanted: set[str], used: bool = True) -> None:
+    """A field that is not read must not fail a record, as a time beyond the year 9999 would."""
+    for branch in avro if isinstance(avro, list) else [avro]:
+        if not isinstance(branch, dict):
+            continue
+        if not used and "name" not in branch:  # a named type may be used elsewhere too
+            branch.pop("logicalType", None)
+        for inner in branch.get("items"), branch.get("values"):
+            _drop_logical_types(inner, wanted)
+        for field in branch.get("fields", ()):
+            _drop_logical_types(field["type"], wanted, field["name"] in wanted)
+
+
 def _configuration(url: str) -> dict[str, Any]:
     """The client's settings, with any password moved out of the URLs, which it logs."""
     configuration: dict[str, Any] = {"timeout": _TIMEOUT_S, "max.retries": 0}
@@ -126,23 +139,18 @@ def _configuration(url: str) -> dict[str, Any]:
 
 
 class Registry:
-    """Deserializes framed values; a schema is fetched once, when a record first needs it."""
+    """Deserializes framed values; a schema is fetched once, when a record first needs it.
 
-    def __init__(self, url: str) -> None:
+    `wanted` has the name of every field that may be read, at whatever depth.
+    """
+
+    def __init__(self, url: str, wanted: set[str]) -> None:
+        self._wanted = wanted
         try:
             self._client = _Client(_configuration(url))
         except ValueError:
             raise CovstreamError(f"{_SETTING} takes http(s)://[user:password@]host:port") from None
-        # With no subject, the deserializers ask the registry only for the writer's schema.
-        common = {"subject.name.strategy": lambda *_: None}
-        self._avro = AvroDeserializer(self._client, conf=common)
-        self._json = JSONDeserializer(
-            None,
-            schema_registry_client=self._client,
-            conf=common | {"validate": False},
-            json_decode=parse_json,
-        )
-        self._readers: dict[bytes, Callable[[bytes], Any]] = {}
+        self._schemas: dict[bytes, Any] = {}
         self._refusals: dict[bytes, tuple[Reason, str]] = {}
 
     def forget_refusals(self) -> None:
@@ -151,24 +159,55 @@ class Registry:
 
     def read(self, frame: bytes, payload: bytes) -> Any:
         """`frame` is the magic byte and the schema ID. Raises Unusable or TryLater."""
+        if (schema := self._schema(frame)) is None:
+            return parse_json(payload)
+        try:
+            held: Any = fastavro.schemaless_reader(
+                io.BytesIO(payload), schema, None, handle_unicode_errors="surrogateescape"
+            )
+        except Exception as error:  # fastavro raises whatever the damaged bytes lead it to
+            cause = "it ends too soon" if isinstance(error, EOFError) else f"{error!r:.200}"
+            raise Unusable(Reason.UNPARSEABLE, f"does not fit its schema: {cause}") from None
+        return held["value"]
+
+    def expanded_schema(self, frame: bytes) -> Any:
+        """The Avro schema with its named types written out; None for JSON. Raises likewise."""
+        if (schema := self._schema(frame)) is None:
+            return None
+        holder: Any = fastavro.schema.expand_schema(schema)
+        return holder["fields"][0]["type"]
+
+    def _schema(self, frame: bytes) -> Any:
         if frame in self._refusals:
             raise Unusable(*self._refusals[frame])
+        if frame not in self._schemas:
+            try:
+                self._schemas[frame] = self._fetch(frame)
+            except Unusable as error:
+                self._refusals[frame] = error.reason, error.detail
+                raise
+        return self._schemas[frame]
+
+    def _fetch(self, frame: bytes) -> Any:
+        if frame[0] == 0:
+            schema = self._client.get_schema(int.from_bytes(frame[1:]))
+        else:
+            schema = self._client.get_schema_by_guid(str(uuid.UUID(bytes=frame[1:])))
         try:
-            return (self._readers.get(frame) or self._reader(frame))(frame + payload)
+            _check(schema)
+            return None if schema.schema_type == "JSON" else self._parsed(schema, {}, set())
         except (TryLater, Unusable):
             raise
-        except Exception as error:  # fastavro raises whatever the damaged bytes lead it to
-            raise Unusable(Reason.UNPARSEABLE, f"does not fit its schema: {error!r:.200}") from None
+        except Exception as error:
+            raise Unusable(Reason.FRAMED, f"its schema is not valid: {error!r:.200}") from None
 
-    def _reader(self, frame: bytes) -> Callable[[bytes], Any]:
-        try:
-            if frame[0] == 0:
-                schema = self._client.get_schema(int.from_bytes(frame[1:]))
-            else:
-                schema = self._client.get_schema_by_guid(str(uuid.UUID(bytes=frame[1:])))
-            _check(schema)
-        except Unusable as error:
-            self._refusals[frame] = error.reason, error.detail
-            raise
-        self._readers[frame] = self._json if schema.schema_type == "JSON" else self._avro
-        return self._readers[frame]
+    def _parsed(self, schema: Schema, named: dict[str, Any], seen: set[Any]) -> Any:
+        """A record that holds the value: fastavro parses any other type again at each read."""
+        for reference in schema.references or ():
+            if (place := (reference.subject, reference.version)) not in seen:
+                seen.add(place)
+                self._parsed(self._client.get_version(*place, True).schema, named, seen)
+        fields = [{"name": "value", "type": json.loads(schema.schema_str or "")}]
+        _drop_logical_types(fields[0]["type"], self._wanted)
+        holder = {"type": "record", "name": f"CovstreamHolder{len(named)}", "fields": fields}
+        return fastavro.parse_schema(holder, named)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.kernels.jit import Floats, Ints
+from covstream.kernels.jit import Floats, Ints, inplace
 from covstream.kernels.strings import Strings
 
 
@@ -25,6 +25,14 @@ class Runs(NamedTuple):
         rows = self.rows[np.arange(counts.sum()) + np.repeat(moves, counts)]
         times = self.event_times[chosen]
         return Runs(self.positions[chosen], self.keys[chosen], counts, times, rows)
+
+
+@inplace
+def any_beyond(values: Floats, limit: float) -> bool:
+    found = False
+    for i in range(len(values)):
+        found |= abs(values[i]) > limit
+    return found
 
 
 def in_record_order(parts: Sequence[Runs], p: int) -> Runs:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covstream.kernels.jit import Ints, inner, kernel
+from covstream.kernels.jit import Ints, inner, inplace
 from covstream.kernels.scanning import Text
 
 INSTANT, INTEGER = 1, 2
@@ -71,7 +71,7 @@ def _iso(text: Text, at: int, end: int) -> tuple[int, int]:
     return INSTANT, 1000 * seconds + micros // 1000
 
 
-@kernel
+@inplace
 def read_plain_times(
     text: Text, starts: Ints, ends: Ints, quoted: bool, in_seconds: bool, times: Ints, kinds: Ints
 ) -> None:

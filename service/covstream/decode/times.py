@@ -256,11 +256,6 @@ def _decoded(raw: bytes) -> str:
     return raw.decode(errors="replace")
 
 
-def parse_time(value: object) -> int:
-    """Read a time with no format given. Raises ValueError."""
-    return Times().read(value)
-
-
 def in_1970(times: Ints) -> bool:
     """Whether any is in that year, where small numbers land that are not seconds at all."""
     return bool(((times >= 0) & (times < 365 * _DAY_MS)).any())

@@ -5,7 +5,7 @@ import secrets
 import numpy as np
 
 from covstream.kernels.arrays import lengthened
-from covstream.kernels.jit import Ints, inner, kernel
+from covstream.kernels.jit import Ints, inner, inplace
 from covstream.kernels.lanes import prefetch
 from covstream.kernels.scanning import PADDING, Text, eight_bytes
 from covstream.kernels.strings import Strings, copy_bytes
@@ -38,7 +38,7 @@ def _equal(text: Text, start: int, end: int, other: Text, at: int) -> bool:
     return True
 
 
-@kernel
+@inplace
 def _number(
     text: Text,
     starts: Ints,

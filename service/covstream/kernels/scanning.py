@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from covstream.kernels.lanes import repeated
+from covstream.kernels.lanes import address, repeated
 
 Text = NDArray[np.uint8]
 SPAN = 32
@@ -20,9 +21,14 @@ _BYTES = ir.VectorType(ir.IntType(8), SPAN)
 
 
 def _address(context: Any, builder: Any, kind: Any, place: Any, of: Any) -> Any:
+    """Under NUMBA_BOUNDSCHECK, which does not see raw loads itself, both ends are checked."""
     text, at = place
-    data = context.make_array(kind)(context, builder, text).data
-    return builder.bitcast(builder.gep(data, [at]), of.as_pointer())
+    if context.enable_boundscheck:
+        size = context.make_array(kind)(context, builder, text).nitems
+        last = builder.add(at, _WORD(context.get_abi_sizeof(of) - 1))
+        for index in at, last:
+            cgutils.do_boundscheck(context, builder, index, size)
+    return address(context, builder, kind, text, at, of)
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from covstream.kernels.jit import Ints, inner, kernel
+from covstream.kernels.jit import Ints, inner, inplace
 from covstream.kernels.scanning import PADDING, Text
 
 _u = np.uint64
 _SHORT_ARRAY, _ARRAY_16, _ARRAY_32 = 0x90, 0xDC, 0xDD
+_BINARY_32, _HEAD_32 = 0xC6, 5
 _HEADS = np.zeros(256, np.int64)
 """By tag, the bytes that the tag and the length take: for nil and the three kinds of binary."""
 _HEADS[[0xC0, 0xC4, 0xC5, 0xC6]] = 1, 2, 3, 5
@@ -27,7 +28,7 @@ def _array_head(count: int) -> bytes:
     return bytes([tag]) + count.to_bytes(size, "big")
 
 
-@kernel
+@inplace
 def _find_bounds(text: Text, at: int, end: int, bounds: Ints) -> bool:
     bounds[0] = at
     for i in range(1, len(bounds)):
@@ -40,7 +41,7 @@ def _find_bounds(text: Text, at: int, end: int, bounds: Ints) -> bool:
     return bool(at == end)
 
 
-@kernel
+@inplace
 def _sizes(text: Text, starts: Ints, ends: Ints, sizes: Ints) -> None:
     for i in range(len(starts)):
         sizes[i] = ends[i] - starts[i] - _HEADS[text[_u(starts[i])]]
@@ -54,11 +55,23 @@ def copy_bytes(target: Text, at: int, text: Text, start: int, end: int) -> int:
     return at + end - start
 
 
-@kernel
+@inplace
 def _join(target: Text, text: Text, starts: Ints, ends: Ints) -> None:
     at = 0
     for i in range(len(starts)):
         at = copy_bytes(target, at, text, starts[i], ends[i])
+
+
+@inplace
+def _gather(target: Text, bounds: Ints, text: Text, starts: Ints, ends: Ints) -> None:
+    at = 0
+    for i in range(len(bounds) - 1):
+        head, at = at, at + _HEAD_32 - 1
+        for k in range(len(starts)):
+            at = copy_bytes(target, at + 1, text, starts[k, i], max(starts[k, i], ends[k, i]))
+        target[_u(head)], bounds[i + 1] = _BINARY_32, at
+        for j in range(1, _HEAD_32):
+            target[_u(head + j)] = (at - head - _HEAD_32) >> 8 * (_HEAD_32 - 1 - j)
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +87,17 @@ class Strings:
         """None has size 0."""
         _ENCODER.encode_into(strings, packed := bytearray())
         return Strings.unpack(packed, len(strings))
+
+    @staticmethod
+    def of_spans(text: Text, starts: Ints, ends: Ints, count: int) -> "Strings":
+        """String i is `text[starts[k, i] : ends[k, i]]` for each k, joined by NULs.
+
+        Its head is always the longest kind, so it equals only strings that are made this way.
+        """
+        size = np.maximum(ends[:, :count] - starts[:, :count], 0).sum()
+        target = np.zeros(size + count * (_HEAD_32 + len(starts)) + len(PADDING), np.uint8)
+        _gather(target, bounds := np.zeros(count + 1, np.int64), text, starts, ends)
+        return Strings(target, bounds[:-1], bounds[1:])
 
     @staticmethod
     def none() -> "Strings":

@@ -4,12 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from covstream.kernels.strings import Strings
+if TYPE_CHECKING:
+    from covstream.kernels.strings import Strings
 
 Headers = Sequence[tuple[str, bytes | None]]
 
@@ -85,7 +86,7 @@ class SiteSummary(NamedTuple):
 class Readings(NamedTuple):
     """One entry for each reading, in record order. `features` index the settings'; no NaN."""
 
-    keys: Strings
+    keys: "Strings"
     features: NDArray[np.int64]
     values: NDArray[np.float64]
     event_times: NDArray[np.int64]
@@ -94,6 +95,8 @@ class Readings(NamedTuple):
 
     @staticmethod
     def none() -> "Readings":
+        from covstream.kernels.strings import Strings  # only here, as the client loads no Numba
+
         none = np.empty(0, np.int64)
         return Readings(Strings.none(), none, np.empty(0), none, none, none)
 
@@ -108,7 +111,7 @@ class Decoded:
     nothing but its rejection.
     """
 
-    keys: Strings
+    keys: "Strings"
     counts: NDArray[np.int64]
     event_times: NDArray[np.int64]
     timestamps: NDArray[np.int64]
@@ -128,7 +131,7 @@ class Decoded:
     def of_readings(readings: Readings, p: int) -> "Decoded":
         """These readings of p features, and no rows."""
         none = np.empty(0, np.int64)
-        return Decoded(Strings.none(), none, none, none, none, np.empty((0, p)), readings)
+        return Decoded(readings.keys[:0], none, none, none, none, np.empty((0, p)), readings)
 
 
 def stream_name(key: bytes) -> str:

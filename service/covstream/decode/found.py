@@ -1,0 +1,52 @@
+"""What a scanner is to look for, and what it finds."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from covstream.kernels.jit import Floats, Ints, inner
+from covstream.kernels.scanning import Text
+
+MAX_BATCH_ROWS = 250_000
+FULL = -1
+UNSURE = np.inf
+"""A value that only the careful reader can judge."""
+
+
+class Found(NamedTuple):
+    """Rows, each one's record, and for each label and row its span in the text.
+
+    A label is a field that is not read as a feature: a key, a time or a series. An absent one ends
+    at 0. The spans have room for one more than the rows.
+    """
+
+    rows: Floats
+    records: Ints
+    starts: Ints
+    ends: Ints
+
+    @staticmethod
+    def room(rows: int, columns: int, labels: int) -> "Found":
+        starts, ends = np.zeros((2, labels, rows + 1), np.int64)
+        return Found(np.empty((rows, columns)), np.empty(rows, np.int64), starts, ends)
+
+
+@inner
+def begin_row(found: Found, row: int) -> None:
+    for column in range(found.rows.shape[1]):
+        found.rows[np.uint64(row), column] = np.nan
+    for label in range(len(found.ends)):
+        found.ends[label, np.uint64(row)] = 0
+
+
+class Scanner(Protocol):
+    """Reads the values that start alike. Building one raises ValueError if it could not."""
+
+    def scan(self, text: Text, ends: Ints, sizes: Ints, found: Found) -> int:
+        """Read the values of these sizes that end there. Returns the count of rows, or FULL."""
+
+    def labels(self, joined: bytes, which: range) -> list[Any]:
+        """Parse these labels' spans, joined by NULs; ABSENT for an empty one."""
+
+    def times(self, text: Text, starts: Ints, ends: Ints) -> Ints:
+        """Read the time label's spans."""
