@@ -10,11 +10,9 @@ import numpy as np
 import orjson
 import pandas as pd
 import psutil
-from confluent_kafka import ConsumerGroupTopicPartitions, IsolationLevel, TopicPartition
+from confluent_kafka import IsolationLevel, TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
-from covstream.kafka.replies import patiently
-from covstream.settings import load_settings
 from tests.benchmarks.shapes import P
 from tests.support.exact import relative_error
 
@@ -88,9 +86,14 @@ class Backlog:
 
         The broker is only asked for offsets meanwhile; the snapshots are checked afterwards.
         """
-        settings = load_settings(bootstrap_servers=app.address, features=P)
-        # A new broker's coordinator is still loading.
-        patiently(settings, app.admin, lambda: self._committed(app))
+        # The admin client's own request for these can crash while a coordinator is loading.
+        with closing(app.consumer(group_id=app.id, isolation_level="read_uncommitted")) as group:
+            run = self._follow(app, group, process, broker)
+        self._check(app)
+        return run
+
+    def _follow(self, app, group, process, broker):
+        places = [TopicPartition(self.topic, n) for n in range(PARTITIONS)]
         watched = psutil.Process(process.pid), psutil.Process(broker.pid)
 
         def clocks():
@@ -99,7 +102,7 @@ class Backlog:
         started, progress, peak = None, None, 0
         while True:
             assert process.poll() is None, "the contender ended"
-            done = self._committed(app)
+            done = sum(max(0, place.offset) for place in group.committed(places, 60))
             finished = done == self.records
             peak = max(peak, watched[0].memory_info().rss)
             if started is None and done >= self.warm_up * 0.8:
@@ -111,17 +114,10 @@ class Backlog:
                 break
             assert quiet < _STALLED_SECONDS, f"the contender stands still at {done:,} records"
             time.sleep(0.02 if started is None or finished else 0.1)
-        self._check(app)
         assert untimed < self.records, "the backlog is too short to time"
         rows = (self.records - untimed) * self.shape.rows_a_turn
         seconds, cpu, broker_cpu = (changed - started) / rows
         return Run(1 / seconds, peak, cpu, broker_cpu)
-
-    def _committed(self, app):
-        places = [TopicPartition(self.topic, n) for n in range(PARTITIONS)]
-        request = [ConsumerGroupTopicPartitions(app.id, places)]
-        found = app.admin.list_consumer_group_offsets(request)[app.id].result()
-        return sum(max(0, place.offset) for place in found.topic_partitions)
 
     def _check(self, app):
         counts, checked = {}, {}

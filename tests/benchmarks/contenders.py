@@ -14,14 +14,12 @@ from tests.support.application import COVSTREAM
 from tests.support.needs import ROOT
 
 _STREAMS_JARS = ["org.apache.kafka:kafka-streams:4.4.0", LOGGER]
+# Each list is resolved apart, or the older Flink and Jackson that the connector names would win.
 _FLINK_JARS = [
-    "org.apache.flink:flink-clients:2.2.1",
-    "org.apache.flink:flink-connector-base:2.2.1",
-    "com.fasterxml.jackson.core:jackson-databind:2.21.7",  # the parser that Kafka Streams has
-    LOGGER,
+    ["com.fasterxml.jackson.core:jackson-databind:2.21.7", LOGGER],  # as Kafka Streams has
+    ["org.apache.flink:flink-clients:2.2.1", "org.apache.flink:flink-connector-base:2.2.1"],
+    ["org.apache.flink:flink-connector-kafka:5.0.0-2.2"],
 ]
-# Resolved apart and put last, or the older Flink and Jackson that it names would win.
-_CONNECTOR_JARS = ["org.apache.flink:flink-connector-kafka:5.0.0-2.2"]
 
 
 def covstream(bench, backlog, name, command=COVSTREAM, details=False, restart=False, **settings):
@@ -56,7 +54,7 @@ def bare_loop(bench, backlog, name):
 
 
 def flink(bench, backlog, name):
-    java, *arguments = _java("FlinkCovariance", _FLINK_JARS, _CONNECTOR_JARS)
+    java, *arguments = _java("FlinkCovariance", *_FLINK_JARS)
     # The collector for throughput; the default one spends CPU time on short pauses.
     return _peer(bench, backlog, name, java, "-XX:+UseParallelGC", *arguments)
 
