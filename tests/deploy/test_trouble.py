@@ -36,7 +36,7 @@ def quickened(rule):
 class Alerts:
     def __init__(self, start, folder, changes=()):
         text = (ROOT / "deploy/alerts.yaml").read_text()
-        for old, new in changes:
+        for old, new in [("> 60\n", "> 300\n"), *changes]:  # Kafka is not asked every second
             text = text.replace(old, new)
         (group,) = yaml.safe_load(text)["groups"]
         self.port = free_port()
@@ -73,7 +73,7 @@ class Alerts:
 
 
 def test_a_broker_that_dies(start, tmp_path):
-    alerts = Alerts(start, tmp_path, [("> 60\n", "> 300\n")])  # contact is not made every second
+    alerts = Alerts(start, tmp_path)
     with (
         new_broker(properties=QUICK_BROKER) as broker,
         closing(Application(broker.address, tmp_path, http_port=alerts.port)) as app,

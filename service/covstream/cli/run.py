@@ -36,6 +36,7 @@ def run(args: argparse.Namespace) -> int:
 
     metrics, health = Metrics(), Health()
     metrics.follow(health)
+    metrics.alpha.set(settings.alpha)
     address = settings.http_host, settings.http_port
     with (
         logging_as_json(settings.log_level),

@@ -87,6 +87,15 @@ class Metrics:
             "heavy_tail_warnings", "Snapshots whose bounds warn of heavy tails."
         )
         self.drift_flags = counter("drift_flags", "Closed panes with drift_p_value <= 0.05.")
+        self.forecast_judged_entries = counter(
+            "forecast_judged_entries", "Covariance entries judged against a forecast's bounds."
+        )
+        self.forecast_missed_entries = counter(
+            "forecast_missed_entries", "Judged entries that fell outside those bounds."
+        )
+        self.forecast_late_rows = counter(
+            "forecast_late_rows", "Rows left out of the forecast, as their period had closed."
+        )
         self.delta_bytes = counter("delta_bytes", "Bytes of deltas committed.")
         self.checkpoint_bytes = counter("checkpoint_bytes", "Bytes of checkpoints committed.")
         self.stage_seconds = counter("stage_seconds", "Time spent in each stage.", "stage")
@@ -111,6 +120,7 @@ class Metrics:
         )
         self.streams = gauge("streams", "Streams in memory.")
         self.max_streams = gauge("max_streams", "The limit on streams in memory.")
+        self.alpha = gauge("alpha", "The miscoverage that bounds are made for.")
         self.state_bytes = gauge("state_bytes", "Memory that the streams' state takes.")
         self.checkpoint_age = gauge(
             "checkpoint_age_seconds", "Age of the oldest change that no checkpoint covers."
