@@ -131,6 +131,8 @@ class Settings(BaseSettings):
     bounds: Literal["blocks", "off", "calibrated"] = "blocks"
     calibration_file: Path | None = None
     window: Duration | None = None
+    half_life: Interval | None = None
+    forecast: Interval | None = None
     future_allowance: Duration | None = None
 
     commit_interval_ms: int = Field(100, ge=1, le=60_000)
@@ -174,7 +176,9 @@ class Settings(BaseSettings):
             return self.future_allowance
         limits = [self.window // 10] if self.window else []
         # A reading that is further ahead than the grace would make its successors late.
-        limits += [self.grace] if self.sample else []
+        limits += [self.grace] if self.sample or self.forecast else []
+        # A row that is many half-lives ahead would leave its successors no weight.
+        limits += [self.half_life] if self.half_life else []
         return max(_LEAST_FUTURE_MS, min(limits)) if limits else None
 
     @model_validator(mode="after")
@@ -210,6 +214,11 @@ class Settings(BaseSettings):
             raise ValueError(
                 f"{PREFIX}SERIES_FIELD=@key needs {PREFIX}STREAM or {PREFIX}KEY_FIELD, or each "
                 "series would be a stream of its own"
+            )
+        if self.forecast and self.sample and self.forecast < 4 * self.sample:
+            raise ValueError(
+                f"{PREFIX}FORECAST must be at least 4 times {PREFIX}SAMPLE, as a period with "
+                "fewer than 4 rows is passed over"
             )
         if self.incomplete_rows == "pairwise" and self.bounds == "calibrated":
             raise ValueError(

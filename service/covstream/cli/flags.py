@@ -26,10 +26,20 @@ _HELP = {
     "bounds": "blocks, calibrated or off",
     "calibration_file": "a table from `covstream calibrate`",
     "window": "length of the event-time window, such as 15m",
+    "half_life": "add an estimate whose weights halve in this much event time",
+    "forecast": "forecast the covariance of periods of this length, such as 1d",
     "http_port": "port of /metrics, /healthz and /readyz",
 }
 CLUSTER = ("bootstrap_servers", "application_id")
-STATISTICS = ("alpha", "bounds", "calibration_file", "window", "incomplete_rows")
+STATISTICS = (
+    "alpha",
+    "bounds",
+    "calibration_file",
+    "window",
+    "half_life",
+    "forecast",
+    "incomplete_rows",
+)
 SAMPLING = ("sample", "fill", "grace", "change")
 
 

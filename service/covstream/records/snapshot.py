@@ -33,6 +33,9 @@ def largest_snapshot(settings: Settings) -> int:
     matrices += settings.incomplete_rows == "pairwise"
     matrices *= 2 if settings.window else 1
     vectors, names = (9, 3) if settings.sample else (8, 2)
+    if settings.half_life:
+        matrices, vectors = matrices + 2, vectors + 1
+    matrices += 6 if settings.forecast else 0
     text = names * len(orjson.dumps(settings.features)) + 10_000
     return (matrices * p + vectors) * (p + 1) * _NUMBER_BYTES + text
 

@@ -150,6 +150,11 @@ class Timeline:
         """By slot, the tick of the last parcel that was released."""
         return self._clocks["tick"]
 
+    @property
+    def latest(self) -> Ints:
+        """By slot, the greatest event time that has been released."""
+        return self._clocks["latest"]
+
     def resize(self, slots: int) -> None:
         self._clocks = lengthened(self._clocks, slots)
 

@@ -53,7 +53,8 @@ class Pipeline:
         self._commit()
 
     def close(self, before: int | None = None) -> None:
-        """Close the intervals and periods that end by this time; with None, every interval."""
+        """Close the intervals that end by this time, or with None all; and every period before
+        the one that a stream's last row is in."""
         self._partition.close(before)
         self.counts.update(self._partition.take().counts)
 
@@ -124,6 +125,7 @@ def warm_up(settings: Settings | None = None) -> None:
     With no settings, compile those of every setting.
     """
     wanted: dict[str, Any] = {"sample": 1000, "incomplete_rows": "pairwise"}
+    wanted |= {"half_life": 4000, "forecast": 4000}
     if settings:
         wanted = settings.model_dump(include=set(wanted))
     for options in wanted, wanted | {"sample": None}:
@@ -132,7 +134,7 @@ def warm_up(settings: Settings | None = None) -> None:
         pipeline.feed(Batch([b"key"], [b'{"x": 1}'], np.zeros(1, dtype=np.int64), [None]))
         pipeline.close()
         list(pipeline.snapshots())
-    if wanted["sample"]:
+    if wanted["sample"] or wanted["forecast"]:
         ReadMarks(["topic"]).origins(np.zeros(1, np.int64), np.zeros(1, np.int64), now=0)
 
 

@@ -1,6 +1,7 @@
 """An optional part of every stream's state, such as a decayed estimate."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,10 @@ class Part(ABC):
         After a silence that time lies far ahead, so close only periods that have been opened.
         """
         return np.empty(0, np.int64)
+
+    def take_counts(self) -> Counter[str]:
+        """What a part that waits has counted for the metrics since the last call."""
+        return Counter()
 
     @abstractmethod
     def save(self, slot: int) -> bytes:

@@ -122,7 +122,7 @@ class Partition:
             self._apply_sections(delta, slots[slots != NONE], offset, sent, now, most)
 
     def close(self, before: int | None) -> None:
-        """Close the intervals and periods that end by this time; with None, every interval."""
+        """Close what `Parts.close` does, with no regard for the grace."""
         merge = partial(self._merge, self.position, 0, 0)
         self._note(self._parts.close(before, self._status["open"], merge), self.position, now=0)
 

@@ -14,11 +14,14 @@ from covstream.records.snapshot import SnapshotWriter
 from covstream.settings import Settings
 from covstream.state.intervals import Closed
 from covstream.state.parcels import Parcels, Rows
+from covstream.state.periods import Rules
 from covstream.state.pieces import Pieces, Runs, cut
 from covstream.state.sampler import Late, Sampler
 from covstream.state.store import Report, Store
 from covstream.state.tables import NEVER, Shape
 from covstream.state.timeline import Frontier, Released, Timeline
+from covstream.steps.decayed import Decayed
+from covstream.steps.forecast import Forecast
 from covstream.steps.pairwise import Pairwise
 from covstream.steps.part import Part
 
@@ -30,8 +33,13 @@ _ONE_ROW_A_BLOCK = 1 << 40
 def parts_for(settings: Settings, shape: Shape) -> list[Part]:
     """New, empty parts."""
     parts: list[Part] = []
-    if settings.incomplete_rows == "pairwise":
+    if pairwise := settings.incomplete_rows == "pairwise":
         parts.append(Pairwise(shape))
+    if settings.half_life:
+        parts.append(Decayed(shape.features, pairwise, settings.half_life))
+    if settings.forecast:
+        rules = Rules(settings.forecast, settings.alpha)
+        parts.append(Forecast(shape.features, pairwise, rules, settings.sample))
     return parts
 
 
@@ -114,22 +122,23 @@ class Parts:
             done.touched.append(slots := released.parcels.headers["stream"])
             if name == READINGS:
                 self._sample(released, merge, done)
-                self._settle(released.settled, done)
             else:
                 self.by_name[name].add(released.parcels, released.settled_before)
-                done.changed.extend([slots, self.by_name[name].settle(released.settled)])
+                done.changed.append(slots)
+            self._settle(released.settled, done)
         return done
 
     def close(
         self, before: int | None, moving: NDArray[np.bool_], merge: Callable[[Ints, Pieces], None]
     ) -> Advance:
-        """Close the intervals and periods that end by this time; with None, every interval."""
+        """Close the intervals that end by this time, or with None all; and every period before
+        the one that a stream's last row is in."""
         done = Advance([], [], [], Counter())
         settled = np.where(moving, -NEVER if before is None else before, NEVER)
         if self._sampler:
             self._sample(Released(Parcels.none(), settled[:0], settled), merge, done)
-        if before is not None:
-            self._settle(settled, done)
+        for name in self._timelines.keys() - {READINGS}:
+            self._settle(np.where(moving, self._timelines[name].latest, NEVER), done)
         return done
 
     def report(self, store: Store, slots: Ints, writer: SnapshotWriter) -> Report:
@@ -156,7 +165,10 @@ class Parts:
             }
 
     def _settle(self, settled: Ints, done: Advance) -> None:
-        done.changed.extend(part.settle(settled) for part in self.by_name.values() if part.waits)
+        for part in self.by_name.values():
+            if part.waits:
+                done.changed.append(part.settle(settled))
+                done.counts.update(part.take_counts())
 
     def _sample(
         self, released: Released, merge: Callable[[Ints, Pieces], None], done: Advance
