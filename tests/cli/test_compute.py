@@ -99,3 +99,11 @@ def test_an_absent_file_is_one_line(capsys, tmp_path):
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
     assert "no.csv: No such file" in err
+
+
+def test_a_warning_on_the_bounds_is_put_in_words(compute, table):
+    table.write_text("a\n" + "\n".join(map(str, range(500))))
+    assert (
+        "too narrow (dependent: the rows drift or have a long memory) for 'table'"
+        in compute(table)[1]
+    )

@@ -12,6 +12,7 @@ from covstream.local.broker import KAFKA
 from covstream.local.java import Unavailable
 from tests.support.application import COVSTREAM
 from tests.support.broker import java_command, still_running
+from tests.support.needs import ROOT
 
 
 @pytest.fixture
@@ -100,3 +101,18 @@ def test_a_mistake_is_one_line_before_anything_starts(arguments, cause, capsys):
     assert main(["demo", *arguments]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
+
+
+def test_ticks_turn_into_a_correlation_of_returns(no_kafka, capsys):
+    assert main(["demo", "--ticks", "--seconds", "3"]) == 0
+    out = capsys.readouterr().out
+    assert int(re.search(r"records sent, (\d+) sampled rows", out)[1]) >= 26
+    assert 0.5 < float(re.findall(r"correlations: AAA-BBB (\S+),", out)[-1]) < 0.95
+
+
+@pytest.mark.slow
+def test_the_real_worker_samples_a_file_of_readings(capsys):
+    java_command(KAFKA)
+    flags = "--series-column name --time-column date --sample 1d"
+    assert main(["demo", str(ROOT / "tests/files/inputs/long_form.csv"), *flags.split()]) == 0
+    assert "long_form: n 3, skipped 0, cov(AAA, BBB) 5 " in capsys.readouterr().out

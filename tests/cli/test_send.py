@@ -8,7 +8,7 @@ import pytest
 
 from covstream.cli.main import main
 from covstream.files.table import CHUNK_ROWS
-from tests.support.needs import shared_data
+from tests.support.needs import ROOT, shared_data
 
 LATE_MISTAKE = "a,b\n" + "1,2\n" * (CHUNK_ROWS + 1) + "1,two\n"
 
@@ -66,3 +66,58 @@ def test_a_refusal_by_the_broker_is_an_error(app, send, tmp_path, capsys):
     (tmp_path / "one.csv").write_text("a\n1\n")
     assert send(tmp_path / "one.csv") == 2
     assert "too large (0 rows were sent" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("features", "worker_first"), [("a,b,c", False), ("a_,B,c", True)])
+def test_names_match_a_workers_as_they_do_in_compute(app, send, features, worker_first):
+    if worker_first:
+        app.start_worker(features=features).ready()
+    assert send(ROOT / "tests/files/inputs/upper_names.csv") == 0
+    if not worker_first:
+        app.start_worker(features=features)
+    assert app.snapshot(b"upper_names", 4)["mean"] == [2.5, 25, 6.5]
+
+
+def test_rows_are_sent_in_time_order_with_ties_in_the_files(app, send, tmp_path):
+    (tmp_path / "r.csv").write_text('t,"a""",/b/c\n2024-01-03,4,0\n2024-01-01,1,\n2024-01-01,2,0\n')
+    assert send(tmp_path / "r.csv", "--time-column=t") == 0
+    assert [json.loads(record.value()) for record in app.records("observations")] == [
+        {"t": f"2024-01-0{day}T00:00:00.000+00:00", 'a"': a, "b": {"c": c}}
+        for day, a, c in [(1, 1, None), (1, 2, 0), (3, 4, 0)]
+    ]
+
+
+@pytest.mark.parametrize(
+    ("variables", "flags", "key", "fields"),
+    [
+        ({}, ["--series-column=s"], b"r", {"S": "a", "s": "a", "V": 5, "value": 5}),
+        (
+            {"SERIES_FIELD": "@key", "STREAM": "m"},
+            ["--series-column=S"],
+            b"a",
+            {"V": 5, "value": 5},
+        ),
+        ({"SERIES_FIELD": "tag", "VALUE_FIELD": "x"}, [], b"r", {"tag": "V", "x": 5}),
+    ],
+    ids=["as the file names them", "keyed by series", "from a wide file"],
+)
+def test_readings_go_as_the_worker_takes_them(
+    app, send, tmp_path, monkeypatch, variables, flags, key, fields
+):
+    for name, value in (variables | {"SAMPLE": "1s"}).items():
+        monkeypatch.setenv(f"COVSTREAM_{name}", value)
+    (tmp_path / "r.csv").write_text("S,V\na,5\n")
+    assert send(tmp_path / "r.csv", *flags) == 0
+    (record,) = app.records("observations")
+    assert (record.key(), json.loads(record.value())) == (key, fields)
+
+
+@pytest.mark.slow
+def test_a_worker_makes_of_the_ticks_what_compute_does(app, send):
+    sampling = {"sample": "1s", "fill": "5m", "change": "log-return", "grace": "1s"}
+    app.start_worker(features="AAA,BBB,ETF", series_field="SYMBOL", value_field="PRICE", **sampling)
+    columns = ["--series-column=SYMBOL", "--value-column=PRICE", "--time-column=DT"]
+    assert send(shared_data("ticks.csv.gz"), *columns) == 0
+    snapshot = app.snapshot(b"ticks", 13940)
+    assert (snapshot["skipped"], snapshot["sampling"]["late"]) == (5, 0)
+    assert snapshot["covariance"][0][2] == pytest.approx(4.363706004780649e-09, rel=1e-12, abs=0)

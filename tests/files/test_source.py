@@ -3,14 +3,14 @@ import io
 import json
 import sys
 import tracemalloc
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from covstream.errors import CovstreamError
-from covstream.files.source import FileOptions, Source
+from covstream.files.options import FileOptions
+from covstream.files.source import Source
 from covstream.files.table import CHUNK_ROWS
 from covstream.files.text import Text
 from covstream.settings import load_settings
@@ -23,26 +23,6 @@ OBJECTS = [
     {"load": 2, "site": "007", "ok": True},
     {"site": "007", "temp": "0.25", "load": 3},
 ]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, features=None, encoding=None, name="data.csv", **options):
-        path, notes = tmp_path / name, []
-        if name != "-":
-            path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        with Text(name if name == "-" else str(path), encoding, notes.append) as text:
-            source = Source(text, load_settings(features=features), FileOptions(**options))
-            chunks = list(source.chunks())
-        return SimpleNamespace(
-            features=source.features,
-            keys=[key for chunk in chunks for key in chunk.keys],
-            rows=np.concatenate([chunk.rows for chunk in chunks]),
-            notes="\n".join(notes),
-            summary=source.summary(),
-        )
-
-    return read
 
 
 SAME = {
@@ -152,7 +132,6 @@ LATE = "a,b\n" + "1.5,2\n" * CHUNK_ROWS
     [
         ("", {}, "is empty"),
         (",,\n", {}, "has no rows of data"),
-        ("a,b\nm,kg\n1,2\n3,4\n", {}, "line 2, column 1 .*'m' is not a number"),
         ("a,b\n", {}, "has no rows of data"),
         ("a,b\nx,y\n", {}, "no numeric column among 'a', 'b'"),
         ("1.5,2\n3,4\n", {}, "line 1: holds numbers, not column names.*--features 2"),
@@ -168,7 +147,7 @@ LATE = "a,b\n" + "1.5,2\n" * CHUNK_ROWS
         ('a,b\n1,"2\n3,4\n', {}, "line 2: a quotation mark"),
         ('a,b\n"1,234",2\n', {}, "line 2, .*--decimal point or --decimal comma"),
         ("a;b\n1.234;2\n", {}, "line 2, .*--decimal point or --decimal comma"),
-        ("k,a\nx,1\n,2\n", {"key_column": "k"}, "line 3, column 1 .*cannot name a stream"),
+        (f"k,a\nx,1\n{'y' * 1025},2\n", {"key_column": "k"}, "line 3, column 1 .*cannot be a name"),
         ("t,a\n01/02/2013,1\n", {"time_column": "t"}, "line 2, column 1 .*--date-order"),
         ('\n{"a": 1}\n{"a": [2]}\n', {}, r"line 3, column a: \[2\] is not a number"),
         ('{"a": 1}\n{"a": \n', {}, "line 2: not JSON"),

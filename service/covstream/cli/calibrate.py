@@ -1,19 +1,23 @@
 """`covstream calibrate`: a conformal calibration table from a file of past rows."""
 
 import argparse
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
 from covstream.cli.file_flags import add_file_flags, open_file, tell
-from covstream.cli.flags import add_setting_flags
+from covstream.cli.flags import SAMPLING, add_setting_flags, settings_from
+from covstream.cli.offline import in_commits, read_through, telling_of_compiles
 from covstream.errors import CovstreamError
-from covstream.files.source import Source
+from covstream.files.chunk import Chunk, Labels
+from covstream.files.outgoing import decoded
+from covstream.files.tally import Tally
 from covstream.kernels.jit import Floats
 from covstream.records.calibration_table import save_table
+from covstream.settings import Settings
 from covstream.stats.calibration import (
     Trajectory,
     calibrate_trajectories,
@@ -21,6 +25,7 @@ from covstream.stats.calibration import (
     checked_steps,
 )
 from covstream.stats.estimators import CGL
+from covstream.steps.offline import SampledRows
 
 MOST_TRAJECTORIES = 10_000
 """Bounds the memory. With this many, a quantile's coverage is within 0.005 of its aim."""
@@ -33,7 +38,7 @@ class _Snapshot(msgspec.Struct):
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_file_flags(parser)
-    add_setting_flags(parser, "alpha")
+    add_setting_flags(parser, "alpha", *SAMPLING)
     add = parser.add_argument
     add("--out", metavar="TABLE", type=Path, required=True, help="where to write the table")
     add(
@@ -63,15 +68,22 @@ def run(args: argparse.Namespace) -> int:
     if args.out.resolve() == Path(args.file).resolve():
         raise CovstreamError("--out would overwrite FILE; choose another name")
     # The table does not exist yet, even if the environment is already set up to use it.
-    with open_file(args, bounds="off") as (settings, source):
-        if source.key is None and args.length is None:
+    # Calibrated bounds go with complete rows only.
+    wanted = settings_from(args, bounds="off", incomplete_rows="skip")
+    wanted.half_life = wanted.forecast = None
+    with open_file(args, wanted) as source, telling_of_compiles():
+        if (wanted.stream or not source.roles.key) and args.length is None:
             raise CovstreamError(
                 "calibration needs many trajectories: give --key-column to take one from each "
                 "key, or --length to cut the rows into consecutive slices"
             )
-        reference = args.reference and _reference(args.reference, source.features)
-        trajectories = _trajectories(source, args.length, steps)
-        tell(source.summary())
+        settings, chunks = read_through(source, wanted)
+        reference = args.reference and _reference(args.reference, settings.features)
+        tally = Tally(settings.features, settings)
+        runs = _runs(_rows(in_commits(chunks, source), settings), tally)
+        trajectories = _trajectories(runs, args.length, steps)
+        for line in f"{source.text.name}: {tally.summary()}", *source.remarks():
+            tell(line)
     try:
         table = calibrate_trajectories(trajectories, reference, settings.alpha, steps)
     except CovstreamError as error:
@@ -115,29 +127,44 @@ def _reference(path: Path, features: Sequence[str]) -> Floats:
     return checked_reference(given, len(features))
 
 
-def _runs(source: Source) -> Iterator[tuple[bytes, Floats]]:
-    """The complete rows, in the file's order within each key."""
-    for chunk in source.chunks():
-        by_key = defaultdict(list)
-        for row in np.flatnonzero(~np.isnan(chunk.rows).any(axis=1)).tolist():
-            by_key[chunk.keys[row]].append(row)
-        yield from ((key, chunk.rows[rows]) for key, rows in by_key.items())
+def _rows(chunks: Iterable[Chunk], settings: Settings) -> Iterator[tuple[Labels, Floats]]:
+    """The rows that a worker would count or skip, with their streams."""
+    if not settings.sample:
+        yield from ((chunk.streams, chunk.rows) for chunk in chunks)
+        return
+    sampled = SampledRows(settings)
+    for chunk in chain(chunks, [None]):
+        keys, _, rows = sampled.feed_decoded(decoded(chunk, settings)) if chunk else sampled.close()
+        yield Labels(keys, np.arange(len(keys))), rows
+
+
+def _runs(lots: Iterable[tuple[Labels, Floats]], tally: Tally) -> Iterator[tuple[bytes, Floats]]:
+    """The complete rows, in their order within each key."""
+    for streams, rows in lots:
+        tally.add(rows)
+        complete = np.flatnonzero(~np.isnan(rows).any(axis=1))
+        if len(complete):
+            numbers: dict[bytes, int] = {}
+            own = streams.take(complete).numbered(numbers)
+            by_key = complete[np.argsort(own, kind="stable")]
+            ends = np.cumsum(np.bincount(own, minlength=len(numbers)))
+            yield from zip(numbers, np.split(rows[by_key], ends[:-1]), strict=True)
 
 
 def _trajectories(
-    source: Source, length: int | None, steps: Sequence[int] | None
+    runs: Iterable[tuple[bytes, Floats]], length: int | None, steps: Sequence[int] | None
 ) -> list[Trajectory]:
     """One for each key; or, with a `length`, one for each whole slice of each key."""
     started: list[Trajectory] = []
     latest: dict[bytes, Trajectory] = {}
     left_out = 0
-    for key, rows in _runs(source):
+    for key, rows in runs:
         while len(rows):
             if key not in latest or latest[key].estimator.n == length:
                 if len(started) == MOST_TRAJECTORIES:
                     left_out += len(rows)
                     break
-                latest[key] = Trajectory(CGL(len(source.features)), steps)
+                latest[key] = Trajectory(CGL(rows.shape[1]), steps)
                 started.append(latest[key])
             wanted = length - latest[key].estimator.n if length else len(rows)
             latest[key].extend(rows[:wanted])

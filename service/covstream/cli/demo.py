@@ -5,15 +5,16 @@ import math
 import time
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
-from itertools import chain
+from itertools import chain, combinations
 
 from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
 from covstream.cli.file_flags import add_file_flags, open_file, tell
-from covstream.cli.flags import STATISTICS, add_setting_flags, settings_from
+from covstream.cli.flags import SAMPLING, STATISTICS, add_setting_flags, settings_from
 from covstream.cli.interrupts import until_interrupted
+from covstream.cli.offline import read_through
 from covstream.client.changes import Changes, parse
 from covstream.errors import CovstreamError
 from covstream.kafka import clients
@@ -30,9 +31,22 @@ _TURN_SECONDS = 0.02
 _FRAME_SECONDS = 0.2
 _PLAIN_SECONDS = 2
 _STORY = f"Stream `{feeds.CHANGING}` changes regime every {feeds.REGIME_SECONDS} s:"
+_UNSAMPLED = dict.fromkeys(["series_field", "stream", "sample", "fill", "change"])
 
 Sandbox = KafkaSandbox | InProcessSandbox
-Feed = feeds.SyntheticFeed | feeds.FileFeed
+Feed = feeds.SyntheticFeed | feeds.TickFeed | feeds.FileFeed
+
+
+class _CorrelationBoard(Scoreboard):
+    """Its plain lines give every correlation, as the picture does."""
+
+    def lines(self) -> list[str]:
+        pairs = [
+            f"{one}-{other} {snapshot.correlation[k, m]:.2f}"
+            for snapshot in self.snapshots.values()
+            for (k, one), (m, other) in combinations(enumerate(snapshot.features), 2)
+        ]
+        return [*super().lines(), f"correlations: {', '.join(pairs) or 'none yet'}"]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +58,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="feed for this long (default: until Ctrl-C; with no terminal, "
         f"{_UNATTENDED_SECONDS} seconds or the whole file)",
     )
-    add_setting_flags(parser, *STATISTICS)
+    parser.add_argument(
+        "--ticks", action="store_true", help="show trades turning into a correlation of returns"
+    )
+    add_setting_flags(parser, *STATISTICS, *SAMPLING)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -52,32 +69,41 @@ def run(args: argparse.Namespace) -> int:
         raise CovstreamError(f"--seconds must be more than 0, not {args.seconds:g}")
     if args.file is None and (args.features or args.key_column or args.time_column):
         raise CovstreamError("--features, --key-column and --time-column need a FILE")
+    if args.file is None and any(getattr(args, name) for name in SAMPLING):
+        raise CovstreamError("--sample, --fill, --grace and --change need a FILE")
+    if args.file and args.ticks:
+        raise CovstreamError("--ticks makes its own trades; give a FILE with --series-column")
     console = terminal()
     unattended = not is_interactive(console)
     seconds = args.seconds or (_UNATTENDED_SECONDS if unattended and not args.file else math.inf)
     with until_interrupted(), ExitStack() as stack:
         feed: Feed
-        if args.file is None:
+        board, story = Scoreboard(), ""
+        if args.ticks:
+            sandbox = _start(settings_from(args, **feeds.TICK_SETTINGS), stack)
+            feed = feeds.TickFeed(sandbox.settings)
+            board, story = _CorrelationBoard(), feeds.TICK_STORY
+        elif args.file is None:
             wanted = settings_from(args, features=feeds.FEATURES)
             wanted.window = wanted.window or feeds.WINDOW_MS
-            sandbox = _start(wanted, stack)
+            sandbox = _start(wanted.model_copy(update=_UNSAMPLED), stack)
             feed = feeds.SyntheticFeed(sandbox.settings)
-            board: Scoreboard = TruthBoard(feeds.truth, feeds.CHANGING, _STORY)
+            board = TruthBoard(feeds.truth, feeds.CHANGING, _STORY)
         else:
-            wanted, source = stack.enter_context(open_file(args))
-            chunks = source.chunks()
+            wanted = settings_from(args)
+            source = stack.enter_context(open_file(args, wanted))
+            wanted, chunks = read_through(source, wanted)
             first = next(chunks)  # Most mistakes show here, before Kafka has been started.
-            sandbox = _start(wanted, stack)
-            feed, board = feeds.FileFeed(sandbox.settings, chain([first], chunks)), Scoreboard()
+            fields = {"series_field": "series" if source.is_long else None, "value_field": "value"}
+            sandbox = _start(wanted.model_copy(update=fields), stack)
+            feed = feeds.FileFeed(sandbox.settings, chain([first], chunks))
         turns = stack.enter_context(closing(_turns(sandbox, feed, board, seconds, unattended)))
         with until_interrupted():
             if unattended:
                 _print_lines(turns, board)
             else:
-                _draw(turns, board, sandbox.title, console)
-        on_the_way = feed.rows - board.rows - sandbox.refused
-        rest = f", {on_the_way:,} still on their way" if on_the_way else ""
-        print(f"{feed.rows:,} rows sent, {board.rows:,} in the snapshots{rest}", flush=True)
+                _draw(turns, board, f"{sandbox.title}\n{story}".strip(), console)
+        print(_outcome(sandbox, feed, board), *filter(None, [story]), sep="\n", flush=True)
         if unattended:
             print(*board.lines(), sep="\n", flush=True)
         else:
@@ -87,6 +113,15 @@ def run(args: argparse.Namespace) -> int:
         if sandbox.refused:
             tell(f"refused rows: {sandbox.refused:,}; `covstream compute` says why")
     return 0
+
+
+def _outcome(sandbox: Sandbox, feed: Feed, board: Scoreboard) -> str:
+    if sandbox.settings.sample:
+        made = f"{board.rows:,} sampled rows in the snapshots"
+        return f"{feed.sent:,} records sent, {made}; the last intervals are still open"
+    on_the_way = feed.rows - board.rows - sandbox.refused
+    rest = f", {on_the_way:,} still on their way" if on_the_way else ""
+    return f"{feed.rows:,} rows sent, {board.rows:,} in the snapshots{rest}"
 
 
 def _start(wanted: Settings, stack: ExitStack) -> Sandbox:
@@ -149,6 +184,6 @@ def _draw(turns: Iterator[float], board: Scoreboard, title: str, console: Consol
                 width, height = console.size
                 heading = Text.assemble(("covstream demo", "bold"), f" on {title}")
                 status = Text.assemble(board.status(), (".  Ctrl-C ends.", "dim"))
-                screen = Group(heading, status, "", board.picture(width, height - 3))
+                screen = Group(heading, status, "", board.picture(width, height - 4))
                 live.update(screen, refresh=True)
                 due = now + _FRAME_SECONDS

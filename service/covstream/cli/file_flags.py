@@ -4,17 +4,20 @@ import argparse
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from functools import cache
 from typing import Any
 
-from covstream.cli.flags import add_setting_flags, settings_from
+from covstream.cli.flags import add_setting_flags
 from covstream.decode.times import ORDERS
-from covstream.errors import printable
-from covstream.files.source import FileOptions, Source
+from covstream.errors import CovstreamError, printable
+from covstream.files.options import FileOptions
+from covstream.files.source import Source
 from covstream.files.text import Text
 from covstream.settings import Settings
 
 _DECIMALS = {"point": ".", "comma": ","}
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 
 
 def add_file_flags(parser: argparse.ArgumentParser, optional: bool = False) -> None:
@@ -23,16 +26,46 @@ def add_file_flags(parser: argparse.ArgumentParser, optional: bool = False) -> N
         "file",
         metavar="FILE",
         nargs="?" if optional else None,
-        help="CSV, TSV or JSON Lines, plain or gzipped; - is standard input",
+        help="CSV, JSON, Parquet or a workbook, perhaps compressed; - is standard input",
     )
-    add_setting_flags(parser, "features")
-    add = parser.add_argument_group("reading the file").add_argument
+    add_setting_flags(parser, "features", "stream")
+    add = parser.add_argument_group("the columns").add_argument
     add("--key-column", metavar="NAME", help="names each row's stream (default: the file's name)")
-    add("--time-column", metavar="NAME", help="holds each row's event time (default: now)")
-    add("--missing", metavar="TEXT", action="append", help="marks a missing value; repeatable")
+    add("--time-column", metavar="NAME", help="holds each row's event time; date,time joins two")
+    add("--series-column", metavar="NAME", help="names the feature, where a line is one reading")
+    add("--value-column", metavar="NAME", help="holds that reading's number (default: value)")
+    add = parser.add_argument_group("the cells").add_argument
+    add(
+        "--missing",
+        metavar="[NAME=]TEXT",
+        action="append",
+        default=[],
+        help="marks a missing value, in one column or in all; repeatable",
+    )
     add("--decimal", choices=_DECIMALS, help="the decimal mark, where the file leaves it open")
     add("--date-order", choices=ORDERS, help="the order in dates such as 01/02/2013")
+    add("--time-format", metavar="FORMAT", help="a unit such as ms or excel, or a strptime pattern")
     add("--encoding", metavar="NAME", help="the code page, such as cp1251, if not UTF-8 or UTF-16")
+    add = parser.add_argument_group("the layout, where it is not found").add_argument
+    add("--delimiter", type=_delimiter, metavar="MARK", help="one character, tab or space")
+    add("--header-line", type=_line, metavar="N", help="the line of names; 0 if there is none")
+    add("--data-line", type=_line, metavar="N", help="the first line of data")
+    add("--last-line", type=_line, metavar="N", help="the last line of data")
+    add("--sheet", metavar="NAME", help="a workbook's sheet (default: the first)")
+    add("--rows-field", metavar="NAME", help="the JSON field that holds the rows")
+
+
+def _delimiter(text: str) -> str:
+    mark = _DELIMITERS.get(text, text)
+    if len(mark) != 1 or mark in '"\r\n':
+        raise argparse.ArgumentTypeError(f"takes one character, tab or space, not {text!r}")
+    return mark
+
+
+def _line(text: str) -> int:
+    if not text.isdecimal() or len(text) > 18:
+        raise argparse.ArgumentTypeError(f"takes a line's number, not {text!r}")
+    return int(text)
 
 
 def tell(message: str) -> None:
@@ -42,20 +75,14 @@ def tell(message: str) -> None:
 
 @contextmanager
 def open_file(
-    args: argparse.Namespace, *, quiet: bool = False, **overrides: Any
-) -> Iterator[tuple[Settings, Source]]:
-    """Open the file, with settings that name its features and its key and time fields.
-
-    Each choice made for the user is told once, unless `quiet`.
-    """
-    settings = settings_from(args, **overrides)
-    options = FileOptions(
-        key_column=args.key_column,
-        time_column=args.time_column,
-        missing=args.missing or (),
-        decimal=_DECIMALS.get(args.decimal),
-        date_order=args.date_order,
-    )
+    args: argparse.Namespace, settings: Settings, *, quiet: bool = False
+) -> Iterator[Source]:
+    """Each choice made for the user is told once, unless `quiet`."""
+    given = {field.name: getattr(args, field.name) for field in fields(FileOptions)}
+    given["decimal"] = _DECIMALS.get(args.decimal)
+    given["rows_field"] = args.rows_field or settings.rows_field
+    if args.last_line is not None and args.last_line < max(1, args.data_line or 0):
+        raise CovstreamError("--last-line comes before the first line of data")
 
     @cache
     def note(message: str) -> None:
@@ -63,11 +90,22 @@ def open_file(
             tell(f"{text.name}: {message}")
 
     with Text(args.file, args.encoding, note) as text:
-        source = Source(text, settings, options)
-        chosen: dict[str, Any] = {"features": source.features}
-        # Records carry these columns by name too, for a worker that takes them from the payload.
-        for field, column in (("key_field", source.key), ("time_field", source.time)):
-            taken = (*source.features, *chosen.values(), settings.key_field, settings.time_field)
-            if column and not getattr(settings, field) and column.name not in taken:
-                chosen[field] = column.name
-        yield settings.model_copy(update=chosen), source
+        yield Source(text, settings, FileOptions(**given))
+
+
+def settings_for(source: Source, settings: Settings) -> Settings:
+    """The settings with the file's features, and fields for its other columns.
+
+    Records carry those columns by name, for a worker that takes them from the payload.
+    """
+    roles = source.roles
+    chosen: dict[str, Any] = {"features": roles.features}
+    taken = [settings.key_field, settings.time_field, settings.series_field]
+    taken += [settings.value_field] if source.is_long else roles.features
+    own = {"series_field": roles.series, "key_field": roles.key, "time_field": roles.time}
+    for field, columns in own.items():
+        name = ",".join(column.name for column in columns)
+        if name and not getattr(settings, field) and name not in taken:
+            chosen[field] = name
+            taken.append(name)
+    return settings.model_copy(update=chosen)

@@ -1,161 +1,179 @@
-"""CSV and TSV: finds the delimiter and the header, then streams rows through the csv module."""
+"""CSV and its kin: finds the delimiter, and reads with the csv module what is not read in bulk."""
 
 import csv
-import statistics
-from collections.abc import Iterable, Iterator, Sequence
+import sys
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from itertools import chain, islice
-from operator import itemgetter
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import TYPE_CHECKING
 
-from covstream.decode.json_values import MISSING_WORDS
-from covstream.errors import CovstreamError
+from covstream.files.body import read_grid
+from covstream.files.containers import INSTALL, is_installed
+from covstream.files.header import COMMENT_MARKS, SNIFFED_ROWS, filled, is_value
 from covstream.files.numbers import is_number
-from covstream.files.table import CHUNK_ROWS, Column, Line, Table, by_position, folded
-from covstream.files.text import MAX_LINE, Text
+from covstream.files.options import Request
+from covstream.files.table import Block, Line, Plan, Table, folded
+from covstream.files.text import LARGE_BLOCK, MAX_LINE, SMALL_BLOCK, SMALL_FILE, Text
 
+if TYPE_CHECKING:
+    from covstream.files.bulk import Bulk
+
+SPACES = " "
+"""As a delimiter, any run of spaces and tabs."""
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, since it may be a decimal mark
 _NO_DELIMITER = "\x1f"
-_SNIFFED_ROWS = 100
-_TOTALS = frozenset(["total", "totals", "grand total", "sum", "summe", "gesamt", "average", "mean"])
 
 
-def read_delimited(
-    text: Text, lines: Iterator[str], features: Sequence[str], wanted: Sequence[str], comma: bool
-) -> Table:
-    """`wanted` are all the column names that the user gave; `comma` is `--decimal comma`."""
+def read_delimited(text: Text, pieces: Iterator[bytes], request: Request) -> Table:
     csv.field_size_limit(MAX_LINE)
-    head = list(islice(lines, _SNIFFED_ROWS))
-    delimiter = _delimiter(head, comma)
-    rows = _split(text, chain(head, lines), delimiter)
-    first = list(islice(rows, CHUNK_ROWS))
-    if not first:
-        raise CovstreamError(f"{text.name} is empty")
-    at = _header_at(first[:_SNIFFED_ROWS], wanted)
-    header: list[str] = []
-    if at is None:
-        width = max(_extent(cells) for _, cells in first)
-        if features != by_position(width):
-            problem = "holds numbers, not column names; add a header line, or give --features"
-            raise text.error(first[0][0], f"{problem} {width} to take every column")
-        names = list(features)
-    else:
-        (line, header), first = first[at], first[at + 1 :]
-        if at:
-            text.note(f"the header is on line {line}; the lines above it are ignored")
-        names = _names(text, line, header, [cells for _, cells in first])
-    columns = [Column(name, f"{i + 1} ({name})", itemgetter(i)) for i, name in enumerate(names)]
-    even = _evened(text, _without_total(text, chain(first, rows)), len(names), header)
-    named = [column for column in columns if column.name]
-    return Table(named, list(islice(even, CHUNK_ROWS)), even, point_is_usual=delimiter != ";")
+    options = request.options
+    reader = _Reader(text, text.blocks(pieces), options.last_line)
+    reader.skip_to(options.first_line)
+    delimiter = options.delimiter or _delimiter(reader.peek(SNIFFED_ROWS), request)
+    if delimiter == SPACES and not options.delimiter:
+        text.note("the columns are separated by spaces; if they are not, give --delimiter")
+    table, body = read_grid(text, reader.items(delimiter), request, aligned=delimiter == SPACES)
+
+    def start_bulk(plan: Plan) -> "Bulk":
+        from covstream.files.bulk import Bulk
+
+        return Bulk(delimiter, body, plan)
+
+    def blocks(plan: Plan) -> Iterator[Block]:
+        if delimiter != SPACES and delimiter.isascii():
+            reader.start_bulk = partial(start_bulk, plan)
+        return table.blocks(plan)
+
+    return replace(table, blocks=blocks, point_is_usual=delimiter != ";")
 
 
-def _split(text: Text, lines: Iterable[str], delimiter: str) -> Iterator[Line]:
-    """The rows that are not empty."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line = 1
-    try:
-        for cells in reader:
+class _Reader:
+    """Takes each block of text in bulk if it can, and otherwise line by line."""
+
+    def __init__(self, text: Text, blocks: Iterator[bytes], last_line: int | None) -> None:
+        self.start_bulk: Callable[[], Bulk] | None = None
+        self._text, self._blocks = text, blocks
+        self._last_line = last_line or sys.maxsize
+        self._bulk: Bulk | None = None
+        self._waiting: deque[bytes] = deque()
+        self._bytes = 0
+
+    def skip_to(self, line: int) -> None:
+        while self._text.line < line - 1 and (self._waiting or self._fetch()):
+            self._waiting.popleft()
+            self._text.line += 1
+
+    def peek(self, count: int) -> list[str]:
+        count = max(0, min(count, self._last_line - self._text.line))
+        while len(self._waiting) < count and self._fetch():
+            pass
+        lines = enumerate(islice(self._waiting, count), self._text.line + 1)
+        return [self._text.decode(line, number) for number, line in lines]
+
+    def items(self, delimiter: str) -> Iterator[Line | Block]:
+        """The rows that are not empty, and the blocks that were read in bulk."""
+        text = self._text
+        rows = _split(self._lines(), delimiter, strict=True)
+        while True:
+            if not self._waiting and (block := self._in_bulk()):
+                text.line += len(block.lines)
+                yield block
+                continue
+            line = text.line + 1
+            try:
+                if (cells := next(rows, None)) is None:
+                    return
+            except csv.Error as error:
+                problem = f"a quotation mark is unclosed or misplaced ({error})"
+                remedy = "correct it, or pass over a title with --header-line"
+                raise text.error(line, f"{problem}; {remedy}") from None
             if any(map(str.strip, cells)):
                 yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise text.error(line, f"a quotation mark is unclosed or misplaced ({error})") from None
+
+    def _lines(self) -> Iterator[str]:
+        text = self._text
+        while text.line < self._last_line and (self._waiting or self._fetch()):
+            text.line += 1
+            yield text.decode(self._waiting.popleft(), text.line)
+
+    def _fetch(self) -> bool:
+        block = (self._bulk and self._bulk.give_up()) or next(self._blocks, b"")
+        self._bytes += len(block)
+        self._waiting.extend(block.splitlines(keepends=True))
+        return bool(block)
+
+    def _in_bulk(self) -> Block | None:
+        if self._bytes < SMALL_FILE - SMALL_BLOCK or not self.start_bulk:
+            return None
+        if not self._bulk:
+            if not is_installed("pyarrow"):
+                if self._bytes > 4 * LARGE_BLOCK:
+                    self._text.note(f"a large file is read much faster after {INSTALL}")
+                return None
+            self._bulk = self._text.stack.enter_context(self.start_bulk())
+        while self._bulk.has_room() and not (self._bulk.is_busy() and self._text.is_idle()):
+            if not (block := next(self._blocks, b"")):
+                break
+            self._bulk.submit(block)
+        return self._bulk.take(self._text.line + 1, self._last_line)
 
 
-def _delimiter(head: list[str], decimal_comma: bool) -> str:
+def _split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    if delimiter == SPACES:
+        lines = (_closed_up(line.replace("\t", " ").strip()) for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _closed_up(line: str) -> str:
+    """A comment mark before the names is no column of its own."""
+    mark, _, rest = line.partition(" ")
+    return f"{mark}\N{NO-BREAK SPACE}{rest.lstrip()}" if mark in COMMENT_MARKS else line
+
+
+def _delimiter(head: list[str], request: Request) -> str:
     """Of those that split most lines, the one that leaves the greatest share of numbers."""
     shares = {}
     for delimiter in _DELIMITERS:
         with suppress(csv.Error):
-            reader = csv.reader(head, delimiter=delimiter, skipinitialspace=True)
-            rows = [cells for cells in reader if _filled(cells)]
-            if decimal_comma and delimiter == "," and len(rows[0] if rows else ()) == 1:
+            rows = [cells for cells in _split(head, delimiter) if filled(cells)]
+            if request.options.decimal == delimiter == "," and rows and len(rows[0]) == 1:
                 rows = [cells for cells in rows if len(cells) > 2 or not is_number(",".join(cells))]
             body = rows[len(rows) // 2 :]
             if body and 2 * sum(len(cells) > 1 for cells in body) >= len(body):
-                cells = [cell for row in body for cell in row if cell.strip()]
-                shares[delimiter] = sum(map(_is_value, cells)) / len(cells)
+                shares[delimiter] = _share_of_values(body)
+    with suppress(csv.Error):
+        if _is_aligned(head, request, list(shares)):
+            return SPACES
     return max(shares, key=shares.__getitem__, default=_NO_DELIMITER)
 
 
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or (bool(cell.strip()) and cell.strip().lower() in MISSING_WORDS)
+def _share_of_values(rows: list[list[str]]) -> float:
+    cells = [cell for row in rows for cell in filled(row)]
+    return sum(map(is_value, cells)) / len(cells)
 
 
-def _filled(cells: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in cells)
-
-
-def _extent(cells: list[str]) -> int:
-    """The number of cells, less the empty ones at the end."""
-    return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
-
-
-def _header_at(lines: list[Line], wanted: Sequence[str]) -> int | None:
-    """Which row names the columns, below any title; None if the file starts with data."""
-    rows = [cells for _, cells in lines]
-    names = set(map(folded, wanted))
-    matches = [len(names & {folded(cell.lstrip("#")) for cell in cells}) for cells in rows]
-    if max(matches):
-        return matches.index(max(matches))
-    usual = statistics.median_low(map(_extent, rows[len(rows) // 2 :]))
-    valued = [any(map(_is_value, cells)) for cells in rows]
-    start = next((i for i, row in enumerate(rows) if valued[i] and _extent(row) >= usual), None)
-    if start is None:
-        return 0
-    wordy = [i for i in range(start) if not valued[i] and _extent(rows[i]) >= usual - 1]
-    if wordy:  # the fullest; among equals, the first with no empty line below it
-        return max(wordy, key=lambda i: (_filled(rows[i]), lines[i + 1][0] == lines[i][0] + 1))
-    words_above_numbers = any(
-        name.strip() and not _is_value(name) and is_number(cell)
-        for name, cell in zip(rows[start], rows[-1], strict=False)
-    )
-    return start if words_above_numbers or _counts_up(rows[start]) else None
-
-
-def _counts_up(cells: list[str]) -> bool:
-    """Whether these are the names that pandas gives to unnamed columns, after an index."""
-    return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
-
-
-def _names(text: Text, line: int, header: list[str], rows: list[list[str]]) -> list[str]:
-    names = [" ".join(cell.split()) for cell in header[: _extent(header)]]
-    names[0] = names[0].removeprefix("# ")
-    width = len(names) + 1
-    if not rows or max(map(_extent, rows)) != width or min(map(len, rows)) < width:
-        return names
-    if len(header) >= width:
-        return [*names, ""]
-    if len({cells[0] for cells in rows}) < len(rows) or (
-        width == 2 and all(is_number(",".join(cells)) for cells in rows)
-    ):
-        problem = f"has {len(names)} names for {width} columns; add a name, or give --decimal comma"
-        raise text.error(line, problem)
-    text.note("the header is one name short, so the first column is taken as row names")
-    return ["", *names]
-
-
-def _without_total(text: Text, rows: Iterator[Line]) -> Iterator[Line]:
-    """The rows, less the last if it is the only one that starts with a word such as Total."""
-    for line, cells in rows:
-        if cells[0].strip(" :").lower() not in _TOTALS:
-            yield line, cells
-        elif following := next(rows, None):
-            yield from chain([(line, cells), following], rows)
-        else:
-            text.note(f"line {line} is taken as a row of totals, and ignored")
-
-
-def _evened(text: Text, rows: Iterable[Line], width: int, header: list[str]) -> Iterator[Line]:
-    """The rows with at least `width` cells each, less any repeat of the header."""
-    for line, cells in rows:
-        if len(cells) != width:
-            if _extent(cells) > width or len(cells) == 1:
-                count = len(cells) if len(cells) == 1 else _extent(cells)
-                problem = f"the header has {width} columns and this line has {count}"
-                raise text.error(line, f"{problem}; correct it, or quote cells with a delimiter")
-            if len(cells) < width:
-                text.note("some lines are short of cells, which are taken as empty at the end")
-                cells = cells + [""] * (width - len(cells))
-        if cells != header or any(map(is_number, header)):
-            yield line, cells
+def _is_aligned(head: list[str], request: Request, rivals: list[str]) -> bool:
+    """Whether spaces cut the rows alike, and the names likewise where nothing else cuts them."""
+    lines = [line.strip() for line in head if line.strip()]
+    rows = [next(_split([line], SPACES)) for line in lines]
+    later = rows[len(rows) // 2 :]
+    if not later or set(rivals) - {","}:
+        return False
+    width, alike = Counter(map(len, later)).most_common(1)[0]
+    if width < 2 or 2 * alike <= len(later) or not _share_of_values(later):
+        return False
+    headings = [i for i in range(len(rows) - len(later) or 1) if not all(map(is_number, rows[i]))]
+    if rivals:  # commas, which would have to be decimal marks
+        are_marks = all(is_number(cell) for row in later for cell in row if "," in cell)
+        return are_marks and any(len(rows[i]) == width and "," not in lines[i] for i in headings)
+    if not all(map(is_value, lines[-len(later) :])):
+        return True
+    # `1 100` is one number or two, and only the names can tell which.
+    if {folded(lines[i]) for i in headings} & set(map(folded, request.names)):
+        return False
+    if not headings:
+        return len(request.features) != 1 or request.features[0] != "x0"
+    return alike == len(later) and any(len(rows[i]) == width for i in headings)

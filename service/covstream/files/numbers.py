@@ -6,11 +6,14 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from covstream.decode.json_values import ABSENT, MISSING_WORDS
+from covstream.kernels.jit import Floats
 from covstream.stats.estimators import LARGEST_VALUE
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"
-_TRUTH = {"true": 1.0, "false": 0.0}
+TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def _style(decimal: str, grouping: str) -> tuple[re.Pattern[str], dict[int, Any]]:
@@ -21,6 +24,7 @@ def _style(decimal: str, grouping: str) -> tuple[re.Pattern[str], dict[int, Any]
     return re.compile(pattern), str.maketrans(decimal + "\u2212", ".-", grouping + _SPACES)
 
 
+_PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?")
 _STYLES = {".": _style(".", ","), ",": _style(",", ".")}
 
 
@@ -36,73 +40,93 @@ def is_number(cell: Any) -> bool:
     [True, True, False, False, False]
     """
     if isinstance(cell, str):
+        if _PLAIN.fullmatch(cell):
+            return True
         return any(pattern.fullmatch(cell.strip()) for pattern, _ in _STYLES.values())
     return type(cell) in (int, float) and cell == cell
+
+
+class Marks:
+    """What stands for a missing value in a column: the usual words, and those that are given."""
+
+    def __init__(self, given: Sequence[str] = ()) -> None:
+        self._given = [mark.strip() for mark in given]
+        self.words = MISSING_WORDS | {mark.lower() for mark in self._given}
+
+    def __contains__(self, cell: Any) -> bool:
+        if isinstance(cell, str):
+            return cell.strip().lower() in self.words
+        return cell is None or cell is ABSENT or cell != cell
+
+    def values(self, decimal: str | None) -> list[float]:
+        """The marks that are numbers, as typed with a point or as the file writes them."""
+        read = (_read(mark, style) for mark in self._given for style in {".", decimal or "."})
+        return [value for value in read if value is not None]
 
 
 class Numbers:
     """Reads one file's numbers. Unless it is given, the decimal mark is learnt from the cells."""
 
-    def __init__(self, decimal: str | None, missing: Sequence[str], point_is_usual: bool) -> None:
-        self._decimal = decimal
+    def __init__(self, decimal: str | None, point_is_usual: bool) -> None:
+        self.decimal = decimal
         self._point_is_usual = point_is_usual
-        self._words = MISSING_WORDS | {word.strip().lower() for word in missing}
-        self._sentinels = {_read(word.strip(), ".") for word in missing} - {None}
 
     def learn(self, cells: Iterable[Any]) -> None:
         """Settle the decimal mark, if these cells show it."""
-        if self._decimal:
+        if self.decimal:
             return
-        texts = [cell.strip() for cell in cells if isinstance(cell, str)]
-        marked = [text for text in texts if ("." in text or "," in text) and is_number(text)]
+        texts = [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
+        if texts and self._point_is_usual and all(map(_PLAIN.fullmatch, texts)):
+            self.decimal = "."
+            return
+        marked = [text.strip() for text in texts if is_number(text)]
         misfits = {mark: sum(_read(text, mark) is None for text in marked) for mark in _STYLES}
         if any(misfits.values()):
-            self._decimal = min(misfits, key=misfits.__getitem__)
+            self.decimal = min(misfits, key=misfits.__getitem__)
         elif marked and self._point_is_usual and not any("," in text for text in marked):
-            self._decimal = "."
+            self.decimal = "."
 
-    def is_missing(self, cell: Any) -> bool:
-        if isinstance(cell, str):
-            return cell.strip().lower() in self._words
-        return cell is None or cell is ABSENT or cell != cell
+    def read_plain(self, cells: list[Any]) -> Floats | None:
+        """The values, if every cell is a number as Python writes one, and in range."""
+        with suppress(TypeError, ValueError):
+            if self.decimal == "." and "_" not in "".join(cells):
+                values = np.fromiter(map(float, cells), np.float64, len(cells))
+                return None if (abs(values) > LARGEST_VALUE).any() else values
+        return None
 
-    def read(self, cell: Any) -> float:
+    def read(self, cell: Any, marks: Marks) -> float:
         """The cell's value, or NaN if it is missing. Raises ValueError with the remedy."""
         try:
-            if isinstance(cell, str) and (self._decimal != "." or "_" in cell):
+            if isinstance(cell, str) and (self.decimal != "." or "_" in cell):
                 raise ValueError
             value = float(cell)
         except OverflowError:
             value = math.inf
         except (TypeError, ValueError):
-            value = self._unusual(cell)
-        if value in self._sentinels:
-            return math.nan
+            value = math.nan if cell in marks else self._unusual(cell)
         if abs(value) > LARGEST_VALUE:
-            if self.is_missing(cell):
+            if cell in marks or value in marks.values(self.decimal):
                 return math.nan
             raise ValueError(f"is beyond {LARGEST_VALUE:g}; correct it, or name it with --missing")
         return value
 
     def _unusual(self, cell: Any) -> float:
-        if self.is_missing(cell):
-            return math.nan
         if not isinstance(cell, str):
             raise ValueError("is not a number")
         text = cell.strip()
-        value = _read(text, self._decimal or ".")
+        value = _read(text, self.decimal or ".")
         if value is not None:
-            if self._decimal is None and value != _read(text, ","):
+            if self.decimal is None and value != _read(text, ","):
                 raise ValueError(
                     "may have a decimal mark or a thousands separator; "
                     "give --decimal point or --decimal comma"
                 )
             return value
         if is_number(text):
-            mark = "comma" if self._decimal == "," else "point"
+            mark = "comma" if self.decimal == "," else "point"
             raise ValueError(
                 f"does not fit this file's decimal {mark}; correct it, or give --decimal"
             )
         with suppress(KeyError):
-            return _TRUTH[text.lower()]
+            return TRUTH[text.lower()]
         raise ValueError("is not a number; correct it, or name it with --missing")

@@ -1,23 +1,28 @@
-"""A file as lines of text, whatever its compression, encoding and line ends."""
+"""An open file, and its text as UTF-8, whatever its compression, encoding and line ends."""
 
 import codecs
-import gzip
-import io
 import os
 import re
+import select
 import stat
 import sys
-import zlib
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
-from typing import IO, Any, BinaryIO, Self
+from typing import IO, Any, Self
 
 from covstream.errors import CovstreamError
+from covstream.files.containers import READ_ERRORS, SUFFIXES, Contents, unpack
 
 MAX_LINE = 16 << 20
+SMALL_BLOCK, LARGE_BLOCK = 8 << 10, 4 << 20
+SMALL_FILE = 512 << 10
+"""This much of a file comes in small blocks, so that a small one needs no bulk reader."""
 Note = Callable[[str], None]
 """Tells the user of a choice that was made for them."""
 
+_IDLE_SECONDS = 0.05
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")  # as `surrogateescape` leaves them
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,33 +31,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"PAR1\x15": "a Parquet file",
-    b"\x93NUMPY": "a NumPy array",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
-    b"\xfd7zXZ": "compressed with xz",
-    b"BZh91AY": "compressed with bzip2",
-}
-
-
-class _Peeked(io.RawIOBase):
-    """A stream whose first bytes are known in advance, even if a pipe gives them one by one."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream = stream
-        self.head: bytes = stream.read(8)
-        self._unread = self.head
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._unread[: len(buffer)] or self._stream.read1(len(buffer))
-        self._unread = self._unread[len(data) :]
-        buffer[: len(data)] = data
-        return len(data)
 
 
 class Text:
@@ -60,15 +38,20 @@ class Text:
 
     def __init__(self, path: str, encoding: str | None, note: Note) -> None:
         self.name = "standard input" if path == "-" else path
-        self.stem = "stdin" if path == "-" else Path(path.removesuffix(".gz")).stem
+        bare = Path(path).stem if Path(path).suffix in SUFFIXES else path
+        self.stem = "stdin" if path == "-" else Path(bare).stem
         self.note = note
+        self.line = 0
+        """How many lines have been read. The reader keeps it."""
+        self.stack = ExitStack()
+        """What is closed along with the file."""
         self._encoding = encoding
         self._size = 0
         if path == "-":
-            self._file: BinaryIO = sys.stdin.buffer
+            self._file: IO[bytes] = sys.stdin.buffer
             return
         try:
-            self._file = Path(path).open("rb")  # noqa: SIM115
+            self._file = self.stack.enter_context(Path(path).open("rb"))  # noqa: SIM115
         except OSError as error:
             raise CovstreamError(f"cannot read {path}: {error.strerror}") from None
         status = os.fstat(self._file.fileno())
@@ -78,61 +61,111 @@ class Text:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._file is not getattr(sys.stdin, "buffer", None):
-            self._file.close()
+        self.stack.close()
+
+    @property
+    def is_pipe(self) -> bool:
+        """Whether it can be read only once."""
+        return not self._size
+
+    @cached_property
+    def contents(self) -> Contents:
+        with self._reading():
+            return unpack(self._file, self.name, self.stack)
+
+    def again(self) -> "Text":
+        """The same file from its start, with no notes."""
+        return Text(self.name, self._encoding, lambda _: None)
 
     def progress(self) -> float | None:
         """The share that has been read; None for a pipe."""
-        return self._file.tell() / self._size if self._size else None
+        return None if self.is_pipe else self._file.tell() / self._size
+
+    def is_idle(self) -> bool:
+        """Whether this is a pipe with nothing to give just now."""
+        with suppress(OSError, ValueError):
+            return self.is_pipe and not select.select([self._file], [], [], _IDLE_SECONDS)[0]
+        return False
 
     def error(self, line: int, problem: str, column: str | None = None) -> CovstreamError:
         where = "" if column is None else f", column {column}"
         return CovstreamError(f"{self.name}, line {line}{where}: {problem}")
 
-    def lines(self) -> Iterator[str]:
-        """Each line with its line end."""
-        number = 0
-        try:
-            stream = self._decoded()
-            while line := stream.readline(MAX_LINE):
-                number += 1
-                if len(line) == MAX_LINE:
-                    raise self.error(number, f"longer than {MAX_LINE >> 20} MiB")
-                if "\0" in line:
-                    raise self.error(number, "holds a NUL, so is not text; or give --encoding")
-                yield line.rstrip("\x1a") if line.isascii() else self._mended(line, number)
-        except UnicodeError as error:
-            raise CovstreamError(f"cannot decode {self.name}: {error}; give --encoding") from None
-        except (OSError, EOFError, zlib.error) as error:
-            raise CovstreamError(f"cannot read {self.name} past line {number}: {error}") from None
+    def pieces(self) -> Iterator[bytes]:
+        """The text as UTF-8, cut anywhere. Bytes that are not UTF-8 are left to `decode`."""
+        stream: Any = self.contents.stream
+        declared = self._declared
+        decoder = codecs.getincrementaldecoder(declared)() if declared else None
+        total = 0
+        while True:
+            room, parts = SMALL_BLOCK if total < SMALL_FILE else LARGE_BLOCK, list[bytes]()
+            with self._reading():
+                while room and not (parts and self.is_idle()) and (part := stream.read1(room)):
+                    parts.append(part)
+                    room -= len(part)
+                piece = b"".join(parts)
+                total += len(piece)
+                if decoder and declared != "utf-8":
+                    piece = decoder.decode(piece, final=not parts).encode()
+            if not parts:
+                return
+            yield piece
 
-    def _decoded(self) -> IO[str]:
-        raw = _Peeked(self._file)
-        if raw.head.startswith(b"\x1f\x8b"):
-            raw = _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(raw)))
-        for magic, kind in _OTHER_FORMATS.items():
-            if raw.head.startswith(magic):
-                raise CovstreamError(f"{self.name} is {kind}; give CSV, TSV or JSON Lines")
-        marked = next((name for mark, name in _MARKS.items() if raw.head.startswith(mark)), None)
-        if not marked and raw.head.count(0) > 1:
-            marked = "utf-16-be" if raw.head[::2].count(0) > 1 else "utf-16-le"
-        encoding = marked or self._encoding or "utf-8"
-        errors = "strict" if marked or self._encoding else "surrogateescape"
-        try:
-            return io.TextIOWrapper(io.BufferedReader(raw), encoding, errors, newline="")
-        except LookupError:
-            raise CovstreamError(f"--encoding {encoding} is not known; try cp1252") from None
+    def blocks(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        """The pieces, cut at line ends instead."""
+        rest = b""
+        for piece in pieces:
+            end = piece.rfind(b"\n") + 1 or piece.rfind(b"\r", 0, -1) + 1  # never within CR LF
+            if end:
+                yield b"".join([rest, memoryview(piece)[:end]])
+                rest = piece[end:]
+            elif len(rest := rest + piece) > MAX_LINE:
+                problem = f"a line after line {self.line} is longer than {MAX_LINE >> 20} MiB"
+                raise CovstreamError(f"{self.name}: {problem}")
+        if rest:
+            yield rest
 
-    def _mended(self, line: str, number: int) -> str:
+    def decode(self, line: bytes, number: int) -> str:
         """Drop a byte-order mark, and read the bytes that are not UTF-8 as Windows-1252."""
+        if b"\0" in line:
+            raise self.error(number, "holds a NUL, so is not text; or give --encoding")
+        if line.isascii():
+            return line.decode().rstrip("\x1a")
+        with self._reading():
+            text = line.decode("utf-8", "strict" if self._declared else "surrogateescape")
         try:
-            line, strays = _STRAY_BYTES.subn(_as_windows_1252, line)
+            text, strays = _STRAY_BYTES.subn(_as_windows_1252, text)
         except UnicodeDecodeError:
             problem = "neither UTF-8 nor Windows-1252; give its code page with --encoding"
             raise self.error(number, problem) from None
         if strays:
             self.note("not UTF-8, so read as Windows-1252; give another code page with --encoding")
-        return line.lstrip("\ufeff")
+        return text.lstrip("\ufeff")
+
+    @cached_property
+    def _declared(self) -> str | None:
+        """The encoding, where the file or the user gives it."""
+        head = self.contents.head
+        marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+        if not marked and head.count(0) > 1:
+            marked = "utf-16-be" if head[::2].count(0) > 1 else "utf-16-le"
+        if marked or not self._encoding:
+            return marked
+        try:
+            " ".encode(self._encoding)
+        except (LookupError, UnicodeError):
+            raise CovstreamError(f"--encoding {self._encoding} is not known; try cp1252") from None
+        return codecs.lookup(self._encoding).name
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except UnicodeError as error:
+            raise CovstreamError(f"cannot decode {self.name}: {error}; give --encoding") from None
+        except READ_ERRORS as error:
+            problem = f"cannot read {self.name} past line {self.line}: {error}"
+            raise CovstreamError(problem) from None
 
 
 def _as_windows_1252(stray: re.Match[str]) -> str:

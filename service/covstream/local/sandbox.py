@@ -19,19 +19,24 @@ from covstream.kafka.tail import Tail
 from covstream.local.broker import HOST, KAFKA_VERSION, LocalBroker, free_port
 from covstream.local.child import Child
 from covstream.records.messages import Batch, Outgoing
-from covstream.settings import PREFIX, Settings
+from covstream.settings import PREFIX, Settings, load_settings
 from covstream.steps.offline import Pipeline, warm_up
 
 Say = Callable[[str], None]
 _APPLICATION = "demo"
 _COMPILING = "The first start compiles its kernels, which takes a while; later ones do not."
-_WARM_UP = f"from {warm_up.__module__} import warm_up; warm_up()"
+_WARM_UP = (
+    f"from {warm_up.__module__} import warm_up; "
+    f"from {load_settings.__module__} import load_settings; warm_up(load_settings())"
+)
 _READY_SECONDS = 300
+_READINGS = ("series_field", "value_field", "stream", "change")
+_DURATIONS = ("window", "future_allowance", "sample", "fill", "grace", "half_life", "forecast")
 
 
 def _own_values(wanted: Settings, address: str) -> dict[str, Any]:
     """The statistical settings of `wanted`, and none of those that lead to the user's cluster."""
-    kept = {"alpha", "bounds", "calibration_file", "window", "future_allowance"}
+    kept = {"alpha", "bounds", "calibration_file", "incomplete_rows", *_READINGS, *_DURATIONS}
     # A column can have a name that the FEATURES variable would split, or take for a count.
     features = tuple(name.replace(",", ";") for name in wanted.features)
     if len(features) == 1 and features[0].isdecimal():
@@ -53,7 +58,7 @@ def _own_values(wanted: Settings, address: str) -> dict[str, Any]:
 def _environment(values: dict[str, Any]) -> dict[str, str]:
     environment = {k: v for k, v in os.environ.items() if not k.upper().startswith(PREFIX)}
     for name, value in values.items():
-        unit = "ms" if name in ("window", "future_allowance") else ""
+        unit = "ms" if name in _DURATIONS else ""
         text = ",".join(value) if isinstance(value, tuple) else f"{value}{unit}"
         environment[PREFIX + name.upper()] = text
     return environment
@@ -69,7 +74,8 @@ class KafkaSandbox:
         self.refused = 0
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="covstream-demo-")))
         log = scratch / "worker.log"
-        compiler = Child([sys.executable, "-P", "-c", _WARM_UP], log, scratch=scratch)
+        statistics = _environment(_own_values(wanted, HOST))
+        compiler = Child([sys.executable, "-P", "-c", _WARM_UP], log, statistics, scratch=scratch)
         stack.callback(compiler.kill)
         say(f"Starting Apache Kafka {KAFKA_VERSION} on loopback.")
         self._broker = stack.enter_context(LocalBroker())
@@ -133,7 +139,7 @@ class InProcessSandbox:
         for topic in *self.settings.input_topics, self.settings.output_topic:
             self._host.list_topics(topic, timeout=10)
         say(f"Starting the pipeline. {_COMPILING}")
-        warm_up()
+        warm_up(self.settings)
         self._pipeline = Pipeline(self.settings)
         self._input = stack.enter_context(Tail(self.settings, self.settings.input_topics[0]))
         stack.callback(self._host.flush, 5)
