@@ -125,6 +125,8 @@ BAD = [
     (b'{"a": "1_0", "b": 2}', Reason.NOT_A_NUMBER),
     (b'{"a": [1], "b": 2}', Reason.NOT_A_NUMBER),
     (b'{"a": "\\ud800", "b": 2}', Reason.NOT_A_NUMBER),
+    (b'{"a": {"\\ud800": 1}, "b": 2}', Reason.NOT_A_NUMBER),
+    (b'{"\\ud800": "a"}', Reason.NO_FEATURES),
     (b'{"a": 1.1e140, "b": 2}', Reason.OUT_OF_RANGE),
     (b'{"a": 1e999, "b": null}', Reason.OUT_OF_RANGE),
     (b"[[1, 2], [-Infinity, 2]]", Reason.OUT_OF_RANGE),

@@ -151,6 +151,16 @@ def test_lines_are_scanned_and_the_room_for_rows_grows():
     assert readers.scanned == 2
 
 
+def test_the_room_for_rows_is_bounded_by_the_bytes(monkeypatch):
+    rooms, room = [], Found.room
+    monkeypatch.setattr(Found, "room", lambda *shape: rooms.append(shape[0]) or room(*shape))
+    readers, swelling = Readers(features="256"), b"[%s{}]" % (b"{}," * 20_000)
+    assert len(readers.decode([swelling, b'{"x0": 1}']).rows) == 1
+    readers.decode([json.dumps([[1] * 256] * 200).encode()])
+    readers.decode([b'{"x0": 1}'] * 500)
+    assert 200 < max(rooms) * 256 < 5 * len(swelling)
+
+
 def test_a_stream_of_new_schemas_does_not_crowd_out_those_in_use():
     readers = Readers(features="a,b")
     for version in range(40):

@@ -311,4 +311,4 @@ def test_values_with_a_frame_in_a_header_or_a_json_schema_are_scanned(registry):
     tiny = avro(READING, {"a": np.frombuffer(framed(2, bytes(3)), "<f8")[0], "b": 2})
     decoded = decode(readers.quick, ROW, tiny, headers=[("__value_schema_id", framed(1, b""))])
     assert decoded.rows[:, 1].tolist() == [2, 2]
-    assert (before, readers.scanned) == (10, 12)
+    assert (before, readers.scanned) == (12, 14)

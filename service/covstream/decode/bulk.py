@@ -82,7 +82,7 @@ class _Reader:
         self._layout, self._labels, self._scanner = layout, labels, scanner
         self._keys, self._marks = _Meanings(self._key), _Meanings(self._mark)
         self._series = _Meanings(self._series_name, tuple(layout.series))
-        self._rows_a_record = 1.0
+        self._rows_a_byte = 0.0
 
     def _key(self, label: bytes) -> bytes:
         parts = [stream_key(part, "") for part in self._scanner.labels(label, self._labels.key)]
@@ -142,12 +142,16 @@ class _Reader:
         return runs if labels.key or labels.time or self._layout.series_field else _by_record(runs)
 
     def _scan(self, text: Text, ends: Ints, sizes: Ints) -> tuple[Found, int]:
-        room = int(self._rows_a_record * len(ends)) + 1
+        columns, size = len(self._layout.paths), int(sizes.sum()) + 1
+        # Only nearly empty objects need more, and they must not swell in memory.
+        most = len(ends) + (4 * size + 4096) // columns
+        room = max(len(ends) + 1, int(self._rows_a_byte * size))
         while True:
-            found = Found.room(room, len(self._layout.paths), len(self._labels.paths))
-            if (count := self._scanner.scan(text, ends, sizes, found)) != FULL:
-                self._rows_a_record = max(1.0, 1.1 * count / len(ends))
-                return found, count
+            found = Found.room(min(room, most), columns, len(self._labels.paths))
+            count = self._scanner.scan(text, ends, sizes, found)
+            if count != FULL or room >= most:
+                self._rows_a_byte = 1.1 * count / size if count > len(ends) else 0.0
+                return found, max(count, 0)
             room *= 4
 
 
@@ -167,7 +171,7 @@ class Bulk:
 
     def __init__(self, layout: Layout, documents: Documents) -> None:
         self._layout, self._documents, self._labels = layout, documents, _Labels(layout)
-        self._readers: dict[bytes, _Reader | None] = {}
+        self._readers = {b"": self._reader(b"", b"")}
 
     def read(self, records: Incoming) -> Iterator[Runs]:
         """Raises TryLater while the registry is out."""

@@ -25,6 +25,7 @@ _DOCUMENTS = 16
 _MOST_FIELDS = 512
 _MOST_SHOWN = 40
 _ROWS_A_BATCH, _FEWEST_ROWS, _MOST_ROWS = 32, 5, 1000
+_FEWEST_READINGS = 100
 _NAME_FIELDS = ("n", "name", "metric", "measurement", "sensor", "series", "symbol", "tag", "_field")
 _LONG_FORM = f"{PREFIX}VALUE_FIELD and {PREFIX}SAMPLE, and list the series in {PREFIX}FEATURES"
 
@@ -94,35 +95,40 @@ class Hints:
         names = (name[:100] for item in items for name, _ in islice(leaves(item), _MOST_FIELDS))
         fields = list(dict.fromkeys(names))[:_MOST_FIELDS]
         others = [name for name in fields if name not in layout.features]
+        flattened = [(key, dict(leaves(item))) for key, item in objects]
         for feature in unmatched:
-            found = (
-                remedies.no_features(dict(leaves(item)), [feature], key) for key, item in objects
-            )
-            close, remedy = nearest(feature, others), next(filter(None, found), None)
+            close = nearest(feature, others)
+            remedy = f"the nearest is {close!r}" if close else None
+            if remedies.last_name(close or "") != remedies.last_name(feature):
+                found = (remedies.no_features(item, [feature], key) for key, item in flattened)
+                remedy = next(filter(None, found), remedy)
             log.warning(
                 "feature %r matches no field so far, and no row counts without it; "
                 "the fields seen are %r%s",
                 feature,
                 fields[:_MOST_SHOWN],
-                f"; {remedy}" if remedy else f"; the nearest is {close!r}" if close else "",
+                f"; {remedy}" if remedy else "",
             )
         if self._may_be_long and not unmatched:
-            self._may_be_long = not self._looks_long(items) and len(items) < 2
+            self._may_be_long = not self._looks_long(objects) and len(items) < 2
         else:
             self._may_be_long = False
         self._unseen = []
 
-    def _looks_long(self, items: list[dict[str, Any]]) -> bool:
-        """Warn if the objects that hold the first feature also name several series."""
+    def _looks_long(self, objects: list[tuple[bytes, dict[str, Any]]]) -> bool:
+        """Warn if one stream's objects that hold the first feature also name several series."""
+        paths = [field_path(name) for name in self._layout.key_fields]
+        streams = [[look_up(item, path) for path in paths] or key for key, item in objects]
+        items = [item for (_, item), own in zip(objects, streams, strict=True) if own == streams[0]]
         above, remedy = self._layout.paths[0][:-1], ""
         if above and above[-1].isdecimal():
-            array = look_up(items[0], above[:-1])
+            array = look_up(objects[0][1], above[:-1])
             items = array if isinstance(array, list) else []
             remedy = f"{PREFIX}ROWS_FIELD=/{'/'.join(map(remedies.escaped, above[:-1]))}, "
         for field in _NAME_FIELDS:
             found = (look_up(item, (field,)) for item in items[:_MOST_FIELDS])
             names = sorted({name[:100] for name in found if isinstance(name, str)})
-            if len(names) > 1 and field not in self._layout.key_fields:
+            if len(names) > 1:
                 log.warning(
                     "the input looks like readings of several series, %r, which are now told apart "
                     "by position or not at all; to go by name, set %s%sSERIES_FIELD=%s, %s",
@@ -166,7 +172,7 @@ class Hints:
                 )
         elif decoded.other_series:
             self._rows += decoded.other_series
-            if self._rows < _MOST_ROWS:
+            if self._rows < _FEWEST_READINGS:
                 return
             self._watch_series = False
             if layout.series_field == RECORD_KEY:

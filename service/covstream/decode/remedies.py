@@ -11,7 +11,6 @@ from covstream.settings import PREFIX
 _LINE_PROTOCOL = re.compile(rb"[A-Za-z_](?:[^\s\\]|\\.)* [^\s=]+=[-\d\"tTfF]")
 _DELIMITED = re.compile(rb"[-+\d.eE]+(?:[,;\t ]+[-+\d.eE]+)+\s*")
 _MOST_FIELDS = 512
-_LONG_FORM = f"with {PREFIX}VALUE_FIELD and {PREFIX}SAMPLE"
 
 
 def not_json(value: bytes, error: ValueError) -> str:
@@ -44,7 +43,7 @@ def not_a_number(value: Any, name: str) -> str:
     detail = f"{name} is {reprlib.repr(value)}, not a number"
     if isinstance(value, dict) and len(value) == 1:
         pointer = name if name.startswith("/") else f"/{escaped(name)}"
-        return f"{detail}; name the feature {pointer}/{escaped(next(iter(value)))[:60]}"
+        return f"{detail}; name the feature {pointer}/{_printable(escaped(next(iter(value))))}"
     return detail
 
 
@@ -57,17 +56,31 @@ def no_features(fields: dict[str, Any], features: Sequence[str], record_key: byt
             return f"for {feature!r:.60}, write {found!r:.60} in {PREFIX}FEATURES"
     for name, value in fields.items():
         if isinstance(value, str) and value in features:
-            return f"for one reading at a time, set {PREFIX}SERIES_FIELD={name:.60}, {_LONG_FORM}"
+            return _long_form(_printable(name))
     if record_key.decode(errors="replace") in features:
-        return f"for one reading at a time, set {PREFIX}SERIES_FIELD=@key, {_LONG_FORM}"
+        return _long_form("@key")
     return rows_inside(fields)
+
+
+def _long_form(series_field: str) -> str:
+    return (
+        f"for one reading at a time, set {PREFIX}SERIES_FIELD={series_field}, "
+        f"with {PREFIX}VALUE_FIELD and {PREFIX}SAMPLE"
+    )
 
 
 def rows_inside(fields: dict[str, Any]) -> str | None:
     for name, value in fields.items():
         if isinstance(value, list) and value and isinstance(value[0], dict | list):
-            return f"if the rows or readings are in {name:.60}, set {PREFIX}ROWS_FIELD to that"
+            return (
+                f"if the rows or readings are in {_printable(name)}, set {PREFIX}ROWS_FIELD to that"
+            )
     return None
+
+
+def _printable(name: str) -> str:
+    """A producer's text, cut short, with nothing that a header or a terminal could not take."""
+    return repr(name[:60])[1:-1]
 
 
 def last_name(field: str) -> str:
