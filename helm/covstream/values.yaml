@@ -31,6 +31,7 @@ settings:
   applicationId: ""
   # Also publish the covariance of the latest 90s, 15m, 1h, 7d...
   window: ""
+  # Also weigh recent rows more (halfLife: 1h), or forecast the next period (forecast: 1d).
   # For one reading a record, such as ticks keyed by symbol (docs/sampling.md):
   #   {seriesField: "@key", valueField: price, stream: prices, sample: 1m, change: log-return}
   # Per worker. This many streams of 16 features, with a window, fit the memory limit below.

@@ -94,7 +94,7 @@ def test_it_waits_for_the_topic_follows_it_and_stops_cleanly(app, serve):
 
 
 def test_gauges_equal_numpy_and_the_snapshots_bounds(app, serve):
-    snapshot = snapshot_of(ROWS, window="200s")
+    snapshot = snapshot_of(ROWS, window="200s", half_life="1m", forecast="10s")
     publish(app, "s", snapshot)
     server, snapshot = serve().ready(), json.loads(snapshot)
     window = snapshot["window"]
@@ -113,6 +113,14 @@ def test_gauges_equal_numpy_and_the_snapshots_bounds(app, serve):
             assert limit**2 == pytest.approx(bounds[side][1][1])
             limit = server.gauge(f"stream_correlation_{side}", **one, other="x2")
             assert limit == bounds[f"correlation_{side}"][1][2]
+    decayed = server.gauge("stream_standard_deviation", stream="s", scope="decayed", feature="x0")
+    weights = 2 ** (np.arange(len(ROWS)) / 60)
+    assert decayed**2 == pytest.approx(np.cov(ROWS[:, 0], aweights=weights), rel=1e-12)
+    pair = {"stream": "s", "scope": "forecast", "feature": "x0", "other": "x1"}
+    forecast = snapshot["forecast"]
+    assert server.gauge("stream_correlation", **pair) == forecast["correlation"][0][1]
+    upper = forecast["bounds"]["correlation_upper"][0][1]
+    assert server.gauge("stream_correlation_upper", **pair) == upper
     assert server.gauge("stream_drift_p_value", stream="s") == window["drift_p_value"]
     assert server.gauge("stream_event_time_seconds", stream="s") == 1_700_000_399
 

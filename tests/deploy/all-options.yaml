@@ -26,6 +26,8 @@ settings:
   maxRecordBytes: 2000000
   alpha: 0.1
   window: 15m
+  halfLife: 1h
+  forecast: 1d
   futureAllowance: 1m
   commitIntervalMs: 50
   snapshotIntervalMs: 0

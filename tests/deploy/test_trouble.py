@@ -78,11 +78,11 @@ def test_a_broker_that_dies(start, tmp_path):
         new_broker(properties=QUICK_BROKER) as broker,
         closing(Application(broker.address, tmp_path, http_port=alerts.port)) as app,
     ):
-        worker = app.start_worker(sample="1s").ready()
+        worker = app.start_worker().ready()
         alerts.are_quiet()
         lines = len(worker.log.splitlines())
         broker.kill()
-        alerts.fire("KafkaUnreachable", "NotReady", "IntervalsStuck")
+        alerts.fire("KafkaUnreachable", "NotReady")
         assert len(worker.log.splitlines()) - lines < 12, worker.log
 
 
@@ -93,14 +93,16 @@ def test_a_registry_that_is_away_and_then_back(app, start, tmp_path):
         app.send(b"s", [FRAMED] * count)
         sent.append(count)
 
-    app.start_worker(http_port=alerts.port, schema_registry_url=f"http://127.0.0.1:{port}").ready()
+    url = f"http://127.0.0.1:{port}"
+    worker = app.start_worker(http_port=alerts.port, schema_registry_url=url, forecast="1h")
+    worker.wait(lambda: worker.metric("covstream_read_mark_age_seconds"), "a first read mark")
     alerts.are_quiet()
     send(1)
     alerts.fire("InputPaused")
-    alerts.fire("Stalled", "FallingBehind", while_doing=send)
+    alerts.fire("Stalled", "FallingBehind", "IntervalsStuck", while_doing=send)
     with serving_schema(SCHEMA, port):
         app.snapshot(b"s", sum(sent))
-    alerts.end("InputPaused", "Stalled", "FallingBehind")
+    alerts.end("InputPaused", "Stalled", "FallingBehind", "IntervalsStuck")
 
 
 def test_bad_input_and_slow_output(app, start, tmp_path):
