@@ -1,6 +1,7 @@
 """Runs benchmarks on one broker, and prints a table of medians and spread."""
 
 import argparse
+import compileall
 import statistics
 import tempfile
 from pathlib import Path
@@ -11,6 +12,7 @@ from covstream.steps.offline import warm_up
 from tests.benchmarks import files, kernels, live, throughput
 from tests.benchmarks.bench import Bench
 from tests.support.broker import new_broker
+from tests.support.needs import ROOT
 
 BENCHMARKS = {
     "kernels": kernels.kernels,
@@ -74,6 +76,7 @@ def parse_options():
 
 def main():
     options = parse_options()
+    compileall.compile_dir(ROOT / "service", quiet=1)  # as pip has done for the peers
     warm_up()
     quick_deletion = {"log.segment.delete.delay.ms": "1000"}  # to spare the disk
     with new_broker(properties=quick_deletion) as broker, tempfile.TemporaryDirectory() as folder:

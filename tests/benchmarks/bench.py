@@ -1,5 +1,6 @@
 """What every benchmark runs on: one broker, the peers, and a table of results."""
 
+import compileall
 import os
 import shutil
 import statistics
@@ -34,6 +35,7 @@ def printed_number(*command):
 
 def _command_of(checkout):
     """`covstream` from another checkout, on this environment's packages, with kernels compiled."""
+    compileall.compile_dir(checkout / "service", quiet=1)
     python = ["env", f"PYTHONPATH={checkout / 'service'}", sys.executable]
     script = "import covstream.steps.offline as own; own.warm_up(); print(own.__file__)"
     loaded = subprocess.run([*python, "-c", script], check=True, stdout=subprocess.PIPE, text=True)

@@ -1,6 +1,8 @@
 """The `covstream` command: picks a subcommand and turns a user's mistake into one line."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -46,6 +48,10 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
+    if argv is None:  # this process is the command
+        # Collecting the objects that Numba makes, as it loads and at the exit, only takes time.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
         code: int = args.run(args)
