@@ -14,11 +14,9 @@ from covstream.stats import CGL
 from covstream.stats.tracking import EVERYTHING, LEAST_RADIUS, STEP
 from tests.support.readings import START, Reading, Topic
 from tests.support.steps import Steps
-from tests.support.weighted import assert_same, forecast_reference, outcomes
+from tests.support.weighted import ON, assert_same, forecast_reference, outcomes, period_by_period
 
 PERIOD = 10_000
-# Records come to `Steps` at time 0, so every event time is ahead of them.
-ON = {"forecast": "10s", "grace": "1s", "future_allowance": "365d"}
 
 
 def draw(periods, rows_each=8, p=3, seed=0):
@@ -27,21 +25,10 @@ def draw(periods, rows_each=8, p=3, seed=0):
     return rng.normal(size=(len(times), p)) @ rng.normal(size=(p, p)), times
 
 
-def period_by_period(rows, times, **settings):
-    """The steps, and the snapshot after each period's rows."""
-    steps, snapshots = Steps(rows.shape[1], **ON | settings), []
-    for period in np.unique(times // PERIOD):
-        own = times // PERIOD == period
-        steps.send(b"k", rows[own], times[own])
-        steps.partition.close(None)
-        snapshots.append(steps.snapshot())
-    return steps, snapshots
-
-
 def test_it_is_the_weighted_mean_of_the_closed_periods_covariances():
     rows, times = draw(12, rows_each=5)
     assert (np.bincount(times // PERIOD) < 4).any()
-    _, snapshots = period_by_period(rows + 1e12, times)
+    snapshots = period_by_period(rows + 1e12, times)
     assert snapshots[0]["forecast"] is None
     forecast = snapshots[-1]["forecast"]
     assert (forecast["start"], forecast["end"]) == (11 * PERIOD, 12 * PERIOD)
@@ -56,7 +43,7 @@ def test_a_forecast_uses_no_row_of_its_own_period():
     rows, times = draw(26, rows_each=30)
     changed = np.where((times // PERIOD == 23)[:, np.newaxis], 1000 * rows[::-1], rows)
     ours, theirs = (
-        {s["forecast"]["start"] // PERIOD: s["forecast"] for s in period_by_period(r, times)[1][1:]}
+        {s["forecast"]["start"] // PERIOD: s["forecast"] for s in period_by_period(r, times)[1:]}
         for r in (rows, changed)
     )
     assert ours[23]["bounds"]
@@ -67,7 +54,7 @@ def test_a_forecast_uses_no_row_of_its_own_period():
 @pytest.mark.parametrize(("alpha", "scores"), [(0.05, 19), (0.1, 9), (0.3, 3)])
 def test_a_radius_starts_as_the_conformal_quantile_of_the_first_scores(alpha, scores):
     rows, times = draw(scores + 2, rows_each=30, p=2)
-    forecasts = [s["forecast"] for s in period_by_period(rows, times, alpha=alpha)[1][1:]]
+    forecasts = [s["forecast"] for s in period_by_period(rows, times, alpha=alpha)[1:]]
     assert [bool(f["bounds"]) for f in forecasts] == [False] * scores + [True]
     made = np.array([f["covariance"] for f in forecasts])
     happened = np.array([np.cov(rows[times // PERIOD == k + 1].T) for k in range(scores)])
@@ -101,7 +88,7 @@ def arbitrary(seed, periods=120):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_miss_rate_is_alpha_plus_what_the_radius_has_moved(seed):
     alpha, (rows, times) = [0.1, 0.2, 0.3][seed % 3], arbitrary(seed)
-    _, snapshots = period_by_period(rows, times, alpha=alpha)
+    snapshots = period_by_period(rows, times, alpha=alpha)
     covariances, correlations = outcomes(snapshots, pd.DataFrame(rows, times))
     record = snapshots[-1]["forecast"]["record"]
     assert record["periods"] == covariances.judged.any(axis=1).sum() > 50
@@ -135,7 +122,7 @@ def test_the_miss_rate_is_alpha_plus_what_the_radius_has_moved(seed):
 def test_even_infinite_scores_cannot_miss_for_ever():
     rows, times = draw(150, rows_each=20, p=2)
     rows[times >= 20 * PERIOD, 1] = 0
-    _, snapshots = period_by_period(rows, times, alpha=0.2)
+    snapshots = period_by_period(rows, times, alpha=0.2)
     covariances, _ = outcomes(snapshots, pd.DataFrame(rows, times))
     assert covariances.inside[-100:, 2].mean() == pytest.approx(0.8, abs=0.011)
 
@@ -143,14 +130,14 @@ def test_even_infinite_scores_cannot_miss_for_ever():
 def test_proportional_columns_are_not_missed_by_rounding():
     rows, times = draw(40, rows_each=20)
     rows[:, 1:] = rows[:, :1] * [3.1, -0.7]
-    forecast = period_by_period(rows, times)[1][-1]["forecast"]
+    forecast = period_by_period(rows, times)[-1]["forecast"]
     assert forecast["record"]["correlation_covered"] == 1
 
 
 def test_pairwise_each_entry_is_forecast_and_judged_on_its_own_rows():
     rows, times = draw(50, rows_each=12)
     rows[np.arange(len(rows)), np.random.default_rng(1).integers(0, 3, len(rows))] = np.nan
-    _, snapshots = period_by_period(rows, times, incomplete_rows="pairwise", alpha=0.2)
+    snapshots = period_by_period(rows, times, incomplete_rows="pairwise", alpha=0.2)
     forecast = snapshots[-1]["forecast"]
     for k, j in zip(*np.triu_indices(3), strict=True):
         both = ~np.isnan(rows[:, k] + rows[:, j])
@@ -193,7 +180,7 @@ def test_a_sites_summary_counts_in_the_period_of_its_event_time():
 
 def test_many_open_periods_in_any_order_and_restarts_change_nothing():
     rows, times = draw(40, rows_each=20)
-    expected = period_by_period(rows, times)[1][-1]["forecast"]
+    expected = period_by_period(rows, times)[-1]["forecast"]
     steps = Steps(**ON | {"grace": "1h"})
     for i, some in enumerate(np.split(np.random.default_rng(2).permutation(len(rows)), 4)):
         steps.send([b"k", b"other"] * len(some), rows[some].repeat(2, 0), times[some].repeat(2))

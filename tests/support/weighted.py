@@ -6,6 +6,10 @@ import numpy as np
 import pandas as pd
 
 from tests.support.exact import relative_error
+from tests.support.steps import Steps
+
+# Records come to `Steps` at time 0, so every event time is ahead of them.
+ON = {"forecast": "10s", "grace": "1s", "future_allowance": "36500d"}
 
 
 def decayed_reference(rows, times, half_life):
@@ -35,6 +39,17 @@ def forecast_reference(rows, times, period, start):
     samples = [rows[numbers == k] for k in np.unique(numbers[times < start])]
     covariances = [np.cov((own - own[0]).T) for own in samples if len(own) >= 4]
     return np.average(covariances, axis=0, weights=np.exp2(np.arange(len(covariances)) / 4))
+
+
+def period_by_period(rows, times, **settings):
+    """The snapshot after each period's rows."""
+    steps, snapshots = Steps(rows.shape[1], **ON | settings), []
+    numbers = times // steps.settings.forecast
+    for number in np.unique(numbers):
+        steps.send(b"k", rows[numbers == number], times[numbers == number])
+        steps.partition.close(None)
+        snapshots.append(steps.snapshot())
+    return snapshots
 
 
 def assert_same(ours, theirs, rtol=1e-9):
