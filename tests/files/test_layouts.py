@@ -151,6 +151,7 @@ def test_spaces_still_group_digits_where_the_names_say_so(read, content, options
         ("who,400,410\nann,1,10\nbob,2,30\n", {}, "line 1: holds numbers.*--header-line 1"),
         ("a b c\n1 2 3\n4   6\n7 8 9\n1 3 5\n", {}, "line 3: the header has 3 columns"),
         (DAYS + "Source: lab\n", {}, "line 6: .*--last-line 5"),
+        (DAYS + "***\n", {}, "line 6: .*--last-line 5"),
         ("a,b\n\n" + BARE, {"header_line": 2}, "line 2: is empty"),
         (DAYS, {"header_line": 99}, "is empty there"),
         (DAYS, {"data_line": 1}, "--data-line must be later"),

@@ -1,6 +1,7 @@
 """The rows below a grid's header: which are data, and where a second table starts."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
@@ -49,7 +50,10 @@ class Body:
         """In a grid that is `aligned` with spaces, an empty cell leaves no trace."""
         self._text, self.header, self._aligned = text, header, aligned
         self._figures = header.figures
-        self._probe = max(header.figures.columns, default=0)
+        first = [cells for _, cells in header.data[:10]]
+        numeric = Counter(i for row in first for i, cell in enumerate(row) if is_number(cell))
+        self._probe = max(header.figures.columns, key=numeric.__getitem__, default=0)
+        """A column in which a number shows at a glance that its row is data."""
         self._repeats = not all(map(is_number, filled(header.names)))
         labels = [cells[0].strip() for _, cells in header.data]
         self._labels = set(labels[: len(labels) // 2])
@@ -72,9 +76,10 @@ class Body:
                 self._end_title(data_follows=True)
             elif not self._is_data(line, cells, gap):
                 continue
+            cells = cells if len(cells) == self.header.width else self._evened(line, cells)
             if not self._title and not names_a_total(cells):
                 self._last_data = line
-            yield line, cells if len(cells) == self.header.width else self._evened(line, cells)
+            yield line, cells
         self._end_title(data_follows=False)
 
     def is_plain(self, cells: list[str]) -> bool:

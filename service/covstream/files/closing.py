@@ -22,16 +22,19 @@ _SUMMARIES = (
 _SUMMARY = re.compile(f"(?:^|[ (_])(?:{_SUMMARIES})(?:$|[ ()._:])")
 
 
+def _first(cells: list[str]) -> str:
+    return next(filter(str.strip, cells), "").strip(" :").lower()
+
+
 def _label(cells: list[str]) -> str | None:
     """The word that could make this a closing row; empty if it has no first cell; else None."""
-    first = next(filter(str.strip, cells), "").strip(" :").lower()
-    if _SUMMARY.search(first):
+    if _SUMMARY.search(first := _first(cells)):
         return first
     return None if cells[0].strip() else ""
 
 
 def names_a_total(cells: list[str]) -> bool:
-    return bool(_TOTAL.fullmatch(cells[0].strip(" :").lower()))
+    return bool(_TOTAL.fullmatch(_first(cells)))
 
 
 class _Totals:
@@ -132,7 +135,7 @@ class Closing:
         held, self._held = self._held, []
         for line, cells in held:
             if names_a_total(cells) and _label(cells) not in self._ordinary:
-                self._text.note(f"line {line} ({cells[0].strip()}) is not at the end, so it counts")
+                self._text.note(f"line {line} ({filled(cells)[0]}) is not at the end, so it counts")
             self._ordinary.add(_label(cells))
         return held
 
