@@ -1,5 +1,6 @@
 """How kernels are compiled, and the array types that they take."""
 
+import gc
 import re
 import zlib
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numba.core import codegen, compiler, event, registry
+from numba.core import codegen, compiler, event, registry, types
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -45,16 +46,26 @@ def when_compiling(notify: Callable[[], None]) -> AbstractContextManager[object]
 
 class _FirstCompile(event.Listener):  # type: ignore[misc]
     def __init__(self, notify: Callable[[], None]) -> None:
-        self._notify = cache(notify)
+        self._notify, self._started = notify, False
 
     def on_start(self, _: object) -> None:
-        self._notify()
+        if not self._started:
+            self._started = True
+            self._notify()
+            gc.freeze()  # compiling makes much garbage; spare each collection all that was imported
 
     def on_end(self, _: object) -> None:
         pass
 
 
-class _Unbuilt(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _Built(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """A kernel's LLVM code, which is optimised once, when its callees have been linked in."""
+
+    def _optimize_functions(self, module: object) -> None:
+        pass
+
+
+class _Unbuilt(_Built):
     """A callee's LLVM code, which is optimised and built only as part of its caller.
 
     Left to itself, Numba builds it alone and then again at each level of calls above it, which
@@ -62,9 +73,6 @@ class _Unbuilt(codegen.JITCodeLibrary):  # type: ignore[misc]
     """
 
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
-
-    def _optimize_functions(self, module: object) -> None:
-        pass
 
     def _optimize_final_module(self) -> None:
         pass
@@ -76,11 +84,19 @@ class _Unbuilt(codegen.JITCodeLibrary):  # type: ignore[misc]
         return 0
 
 
-class _CalleeCompiler(compiler.Compiler):  # type: ignore[misc]
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> Any:
         state = self.state
-        state.library = _Unbuilt(state.targetctx.codegen(), state.func_id.func_qualname)
+        library = _Unbuilt if state.flags.no_cpython_wrapper else _Built
+        state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
         return super().define_pipelines()
+
+
+class _Callee(registry.CPUDispatcher):  # type: ignore[misc]
+    def get_call_template(self, args: Any, keywords: Any) -> Any:
+        """Numba would compile a callee afresh for each constant that it is passed."""
+        return super().get_call_template(tuple(map(types.unliteral, args)), keywords)
 
 
 class _Kernel(registry.CPUDispatcher):  # type: ignore[misc]
@@ -96,12 +112,9 @@ def _compiled(function: _Function, **options: object) -> _Function:
     # cache entry after them all keeps stale machine code from being run.
     function.__qualname__ += f"_{_stamp(Path(function.__code__.co_filename)):08x}"
     options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    entry = _Kernel(function, targetoptions=options)
-    entry.callee = registry.CPUDispatcher(
-        function,
-        targetoptions=options | {"no_cpython_wrapper": True},
-        pipeline_class=_CalleeCompiler,
-    )
+    entry = _Kernel(function, targetoptions=options, pipeline_class=_Compiler)
+    options = options | {"no_cpython_wrapper": True}
+    entry.callee = _Callee(function, targetoptions=options, pipeline_class=_Compiler)
     with suppress(RuntimeError):  # no cache folder is writable
         entry.enable_caching()
     return cast(_Function, entry)

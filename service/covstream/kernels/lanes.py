@@ -106,6 +106,23 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     return types.none(array, types.int64), emit
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def copy_values(_: Any, target: Any, source: Any) -> Any:
+    """`target[:] = source[: len(target)]`, which Numba compiles and runs far more slowly."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        to, of = (context.make_array(target)(context, builder, array) for array in args)
+        cgutils.raw_memmove(builder, to.data, of.data, to.nitems, to.itemsize)
+        return context.get_dummy_value()
+
+    alike = target.dtype == source.dtype and target.ndim == source.ndim == 1
+    return (
+        (types.none(target, source), emit)
+        if alike and target.is_c_contig and source.is_c_contig
+        else None
+    )
+
+
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     type_callable(operation)(lambda _: lambda a, b: _lanes if a == b == _lanes else None)
     lower_builtin(operation, _Lanes, _Lanes)(

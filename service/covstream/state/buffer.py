@@ -4,11 +4,11 @@ The rows fill pool entries, after each one's first value, in the places of the c
 """
 
 from covstream.kernels.jit import Floats, Ints, inner
-from covstream.kernels.lanes import LANES, prefetch
+from covstream.kernels.lanes import LANES, copy_values, prefetch
 from covstream.state.blocks import block_length
 from covstream.state.pool import give_back, held
 from covstream.stats.bounds import FEWEST_ROWS
-from covstream.stats.summary import copy_values, summary_size
+from covstream.stats.summary import summary_size
 
 
 @inner

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from covstream.kernels.jit import Floats, Ints, Records, inner, inplace
-from covstream.kernels.lanes import LANES, load, prefetch, spread, store
+from covstream.kernels.lanes import LANES, copy_values, load, prefetch, spread, store
 from covstream.state.panes import pane_of
 from covstream.state.tables import Shape
-from covstream.stats.summary import Workspace, add_rows, copy_values, summary_size, workspace
+from covstream.stats.summary import Workspace, add_rows, summary_size, workspace
 
 ROWS, SUMMARY, SKIPPED = range(3)
 HEADER = np.dtype(

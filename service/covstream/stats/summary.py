@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covstream.kernels.jit import Floats, inner
-from covstream.kernels.lanes import LANES, load, multiply_add, spread, store
+from covstream.kernels.jit import Floats, inner, inplace
+from covstream.kernels.lanes import LANES, copy_values, load, multiply_add, spread, store
 
 BLOCK_ROWS = 256
 _u = np.uint64  # unsigned indices spare Numba its check for negative ones, so loops vectorise
@@ -39,13 +39,6 @@ def summary_size(p: int) -> int:
 def diagonal(k: int, p: int) -> int:
     """Where entry (k, k) lies in a packed triangle."""
     return k * p - (k * (k - 1) >> 1)
-
-
-@inner
-def copy_values(target: Floats, source: Floats) -> None:
-    """`target[:] = source`, which Numba compiles and runs far more slowly."""
-    for i in range(len(target)):
-        target[i] = source[i]
 
 
 @inner
@@ -117,7 +110,7 @@ def _merge_means(a: Floats, b: Floats, gap: Floats) -> float:
     return float(na * nb / n)
 
 
-@inner
+@inplace
 def merge(a: Floats, b: Floats, gap: Floats) -> None:
     """CGL-merge summary b into a. `gap` is scratch space of length p."""
     if b[0] == 0:

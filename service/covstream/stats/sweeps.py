@@ -1,7 +1,8 @@
 """The loops that take the library's estimators over an array of rows."""
 
 from covstream.kernels.jit import Floats, inplace
-from covstream.stats.summary import BLOCK_ROWS, Workspace, add_row, add_rows, copy_values, merge
+from covstream.kernels.lanes import copy_values
+from covstream.stats.summary import BLOCK_ROWS, Workspace, add_row, add_rows, merge
 
 
 @inplace

@@ -11,7 +11,8 @@ digits when one row outweighs all the others. All zeros is the empty summary.
 import math
 
 from covstream.kernels.jit import Floats, inner
-from covstream.stats.summary import copy_values, merge, summary_size
+from covstream.kernels.lanes import copy_values
+from covstream.stats.summary import merge, summary_size
 
 ORIGIN, SQUARES, PRODUCTS, WEIGHT = range(4)
 """Places in the vector. The summary starts at WEIGHT."""
