@@ -86,7 +86,12 @@ def test_a_broker_that_dies(start, tmp_path):
         assert len(worker.log.splitlines()) - lines < 12, worker.log
 
 
-def test_a_registry_that_is_away_and_then_back(app, start, tmp_path):
+@pytest.mark.parametrize(
+    ("settings", "alert"),
+    # With a forecast, read marks are committed even while no input is read.
+    [({}, "Stalled"), ({"forecast": "1h"}, "IntervalsStuck")],
+)
+def test_a_registry_that_is_away_and_then_back(settings, alert, app, start, tmp_path):
     alerts, port, sent = Alerts(start, tmp_path), free_port(), []
 
     def send(count=200):
@@ -94,15 +99,16 @@ def test_a_registry_that_is_away_and_then_back(app, start, tmp_path):
         sent.append(count)
 
     url = f"http://127.0.0.1:{port}"
-    worker = app.start_worker(http_port=alerts.port, schema_registry_url=url, forecast="1h")
-    worker.wait(lambda: worker.metric("covstream_read_mark_age_seconds"), "a first read mark")
+    worker = app.start_worker(http_port=alerts.port, schema_registry_url=url, **settings)
+    if settings:
+        worker.wait(lambda: worker.metric("covstream_read_mark_age_seconds"), "a first read mark")
     alerts.are_quiet()
     send(1)
     alerts.fire("InputPaused")
-    alerts.fire("Stalled", "FallingBehind", "IntervalsStuck", while_doing=send)
+    alerts.fire("FallingBehind", alert, while_doing=send)
     with serving_schema(SCHEMA, port):
         app.snapshot(b"s", sum(sent))
-    alerts.end("InputPaused", "Stalled", "FallingBehind", "IntervalsStuck")
+    alerts.end("InputPaused", "FallingBehind", alert)
 
 
 def test_bad_input_and_slow_output(app, start, tmp_path):
