@@ -19,7 +19,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from covstream.decode.decoder import Decoder
+from covstream.decode import avro_scanner
+from covstream.decode.decoder import Decoder, compile_scanners
+from covstream.decode.json_scanner import scan_json
+from covstream.decode.time_texts import read_plain_times
 from covstream.errors import CovstreamError
 from covstream.local.broker import free_port
 from covstream.records.messages import Batch, Reason, TryLater
@@ -312,3 +315,13 @@ def test_values_with_a_frame_in_a_header_or_a_json_schema_are_scanned(registry):
     decoded = decode(readers.quick, ROW, tiny, headers=[("__value_schema_id", framed(1, b""))])
     assert decoded.rows[:, 1].tolist() == [2, 2]
     assert (before, readers.scanned) == (12, 14)
+
+
+def test_no_record_waits_for_a_kernel_once_the_scanners_are_compiled(registry):
+    compile_scanners(avro=True)
+    kernels = scan_json, read_plain_times, avro_scanner._scan
+    before = [list(kernel.signatures) for kernel in kernels]
+    reader = decoder(registry.url, key_field="a", time_field="b")
+    assert len(decode(reader, framed(1, ROW), b'{"a": 1, "b": "2"}').rows) == 1
+    assert all(before)
+    assert [kernel.signatures for kernel in kernels] == before
