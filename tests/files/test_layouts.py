@@ -51,6 +51,10 @@ def test_the_total_of_an_empty_column_does_not_make_it_a_feature(read):
     )
 
 
+def test_a_summary_that_cannot_be_checked_is_said_to_count(read):
+    assert "line 6 (Std dev) counts as data" in read(DAYS + "Std dev,1.29,12.9\n").notes
+
+
 def test_a_real_row_before_the_totals_stays(read):
     assert read(DAYS + "Max,7,5\nTotal,17,105\n").rows.tolist() == [*ROWS, [7, 5]]
 

@@ -32,7 +32,7 @@ _PATIENCE_MS = 60_000
 def configure(parser: argparse.ArgumentParser) -> None:
     add_file_flags(parser)
     add_setting_flags(parser, *CLUSTER, "input_topics")
-    # So that a line for `compute` serves here too. The worker does the sampling.
+    # The worker does the sampling. These are taken so that a line for `compute` serves here too.
     add_setting_flags(parser, *SAMPLING, "incomplete_rows")
 
 

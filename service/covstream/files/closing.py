@@ -65,7 +65,8 @@ class _Totals:
     def add_up_to(self, row: Floats) -> bool:
         """Whether a row holds its columns' sums, in a way that chance would not explain."""
         beyond = abs(row) > np.maximum(self.high, -self.low)
-        if not beyond.any() or ((abs(row) < 10).all() and (row == row.round()).all()):
+        small_counts = (abs(row) < 10).all() and (row == row.round()).all()
+        if small_counts or not beyond.any():
             return False
         sums = _rounds_to(self.sum, row) & beyond & (self.count >= 3)
         enough = sums.sum() > 1 or (sums.all() and self.count[0] >= 10)
@@ -73,6 +74,7 @@ class _Totals:
 
 
 def _rounds_to(exact: Floats, written: Floats) -> Floats:
+    """A whole number must be right to one place all the same, or too many would be."""
     places = [len(np.format_float_positional(value).partition(".")[2]) for value in written]
     half_a_place = 0.5 * 10.0 ** -np.maximum(places, 1)
     return np.asarray(abs(exact - written) <= half_a_place + 1e-9 * abs(written))
@@ -115,8 +117,12 @@ class Closing:
                 what = "rows" if self._held[1:] else "a row"
                 self._text.note(f"{span(self._held)} taken as {what} of totals, and ignored")
                 return
-            self._ordinary.add(_label(self._held[0][1]))
-            yield Rows([self._held.pop(0)])
+            line, cells = self._held.pop(0)
+            if (label := _label(cells)) and label not in self._ordinary:
+                remedy = f"if it is a summary, give --last-line {line - 1}"
+                self._text.note(f"line {line} ({filled(cells)[0]}) counts as data; {remedy}")
+            self._ordinary.add(label)
+            yield Rows([(line, cells)])
             self._check_recent()
 
     def _sift(self, rows: list[Line]) -> list[Line]:
