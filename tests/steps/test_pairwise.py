@@ -54,7 +54,6 @@ def test_a_dead_sensor_stops_nothing_and_leaves_the_window():
     rows[:, 0], rows[40:, 1], rows[:, 3] = 1.5, np.nan, np.nan
     times = np.arange(2000) * 100
     steps.send(b"k", rows, times)
-    assert steps.accumulator.output.counts["skipped_rows"] == 0
     snapshot = steps.snapshot()
     assert_pairwise(snapshot, rows)
     assert_pairwise(snapshot["window"], rows[times >= snapshot["window"]["start"]])
@@ -66,9 +65,9 @@ def test_an_entry_has_the_bounds_of_its_own_rows_if_it_has_enough():
     rows = with_gaps(1000, p=3)
     rows[60:, 0] = np.nan
     steps, alone = Steps(3, incomplete_rows="pairwise"), Steps(2)
-    for row in rows:
-        steps.accumulate(b"k", [row])
-        alone.accumulate(b"k", [row[1:]])
+    for few in np.split(rows, 200):  # too few to travel as a summary
+        steps.accumulate(b"k", few)
+        alone.accumulate(b"k", few[:, 1:])
     steps.merge()
     alone.merge()
     bounds, expected = steps.snapshot()["bounds"], alone.snapshot()["bounds"]

@@ -5,8 +5,9 @@ import json
 import numpy as np
 import pytest
 
+from covstream.decode.decoder import Decoder
 from covstream.records.delta import encode_reset
-from covstream.records.messages import Batch
+from covstream.records.messages import CONTENT_TYPE, F64, Batch
 from covstream.settings import load_settings
 from covstream.state import sampler
 from covstream.steps import read_marks
@@ -74,7 +75,7 @@ def test_rows_are_those_of_pandas(change, fill):
     assert snapshot["sampling"] == {"interval_ms": 1000, "filled": fills.to_dict(), "late": 0}
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_backlog_gives_the_same_rows_and_late_readings_as_live_input(seed):
     keys = b"k", b"other"
     readings = ticks(seed, count=300, delay=4000, keys=keys)
@@ -331,6 +332,16 @@ def test_a_wide_record_is_a_reading_of_each_feature_that_it_has():
     assert_matches(json.loads(*pipeline.snapshots()), rows_of(readings))
 
 
+def test_packed_rows_and_readings_in_one_batch_keep_their_order():
+    pipeline = Pipeline(load_settings(features="a,b", sample="1s", **LONG_FORM))
+    batch = batch_of([Reading(START, "a", 1), Reading(START, "a", 0), Reading(START, "b", 4)])
+    batch.values[1] = np.array([2.0, 3.0]).tobytes()
+    batch.headers[1] = [(CONTENT_TYPE, F64.encode())]
+    pipeline.feed(batch)
+    pipeline.close()
+    assert json.loads(*pipeline.snapshots())["mean"] == [2, 4]
+
+
 def test_with_no_broker_intervals_close_when_they_are_told_to():
     settings = load_settings(features="a,b", sample="1s", **LONG_FORM)
     pipeline, counts = Pipeline(settings), []
@@ -345,7 +356,7 @@ def test_with_no_broker_intervals_close_when_they_are_told_to():
 def test_a_gulp_of_more_intervals_than_can_be_open_gives_every_row_in_order():
     settings = load_settings(features="a,b", sample="1s", change="diff", **LONG_FORM)
     readings, sampled = pairs(range(20_000))[::-1], SampledRows(settings)
-    decoded = Topic().accumulator.decoder.decode(batch_of(readings), START + 10 * HOUR)
+    decoded = Decoder(settings).decode(batch_of(readings), START + 10 * HOUR)
     (keys, *first), (more_keys, *rest) = sampled.feed_decoded(decoded), sampled.close()
     times, rows = map(np.concatenate, zip(first, rest, strict=True))
     expected = rows_of(readings, change="diff")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from covstream.decode.decoder import Decoder
 from covstream.records.messages import Batch
 from covstream.steps.accumulate import Accumulator
 from covstream.steps.merge import wanted_shape
@@ -47,7 +48,7 @@ class Topic(Steps):
         self.now = START
         self.logs = [[] for _ in range(partitions)]
         self.positions = [0] * partitions
-        self.rejections = []
+        self.rejections, self._decoder = [], Decoder(self.settings)
         shape = wanted_shape(self.settings)
         self.workers = [
             (Accumulator(self.settings, shape, 1), ReadMarks(["in"])) for _ in self.logs
@@ -66,7 +67,7 @@ class Topic(Steps):
         if readings := self.logs[partition][self.positions[partition] :][:most]:
             self.positions[partition] += len(readings)
             batch = batch_of(readings)
-            decoded = accumulator.decoder.decode(batch, self.now)
+            decoded = self._decoder.decode(batch, self.now)
             sources = np.full(len(readings), partition)
             origins = marks.origins(sources, batch.timestamps, self.now)
             accumulator.add_decoded(decoded, self.now, origins)

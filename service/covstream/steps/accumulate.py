@@ -1,10 +1,8 @@
 """The first step: input records in, deltas out. It has nothing to restore."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from covstream.decode.decoder import Decoder
 from covstream.kernels.jit import Ints
@@ -41,7 +39,7 @@ class Accumulator:
         self.output = Output()
 
     @cached_property
-    def decoder(self) -> Decoder:
+    def _decoder(self) -> Decoder:
         return Decoder(self._settings)
 
     @property
@@ -59,7 +57,7 @@ class Accumulator:
 
         Raises TryLater, with nothing changed, if the batch cannot be decoded just now.
         """
-        decoded = self.decoder.decode(batch, now_ms)
+        decoded = self._decoder.decode(batch, now_ms)
         self.add_decoded(decoded, now_ms)
         return decoded.rejections
 
@@ -109,23 +107,38 @@ class Accumulator:
         self._outbox.clear()
 
     def _hold_readings(self, decoded: Decoded, origins: Origins | None) -> None:
-        """A row gives a reading for each feature that it has."""
         keys, features, values, event_times, _, positions = decoded.readings
-        columns: list[NDArray[Any]]
-        columns = [self._outbox.number(keys), features, values, event_times, positions]
+        sources, timestamps = _origins_at(origins, positions)
+        streams = self._outbox.number(keys)
+        readings = ReadingColumns(streams, features, values, event_times, timestamps, sources)
         if len(decoded.rows):
-            rows, present = np.nonzero(~np.isnan(decoded.rows))
-            runs = np.repeat(np.arange(len(decoded.counts)), decoded.counts)[rows]
-            streams, times = self._outbox.number(decoded.keys)[runs], decoded.event_times[runs]
-            wide = [streams, present, decoded.rows[rows, present], times, decoded.positions[runs]]
-            columns = [np.concatenate(pair) for pair in zip(columns, wide, strict=True)]
-            if len(values):
-                order = np.argsort(columns[-1], kind="stable")
-                columns = [column[order] for column in columns]
-        if len(columns[0]):
-            sources, timestamps = _origins_at(origins, columns.pop())
-            self._readings.append(ReadingColumns._make([*columns, timestamps, sources]))
-            self._held_bytes += sum(column.nbytes for column in self._readings[-1])
+            of_rows, row_positions = self._readings_of_rows(decoded, origins)
+            if len(positions):  # a tie goes to the later record, whichever form it has
+                order = np.argsort(np.append(positions, row_positions), kind="stable")
+                both = zip(readings, of_rows, strict=True)
+                of_rows = ReadingColumns._make(np.concatenate(pair)[order] for pair in both)
+            readings = of_rows
+        if len(readings.values):
+            self._readings.append(readings)
+            self._held_bytes += sum(column.nbytes for column in readings)
+
+    def _readings_of_rows(
+        self, decoded: Decoded, origins: Origins | None
+    ) -> tuple[ReadingColumns, Ints]:
+        """A reading for each feature that each row has, and the position of each one's record."""
+        present = ~np.isnan(decoded.rows)
+        first_rows = np.cumsum(decoded.counts) - decoded.counts
+        counts = np.add.reduceat(np.count_nonzero(present, axis=1), first_rows)
+        sources, timestamps = _origins_at(origins, decoded.positions)
+        readings = ReadingColumns(
+            streams=self._outbox.number(decoded.keys).repeat(counts),
+            features=np.broadcast_to(np.arange(self._shape.features), present.shape)[present],
+            values=decoded.rows[present],
+            event_times=decoded.event_times.repeat(counts),
+            timestamps=timestamps.repeat(counts),
+            sources=sources.repeat(counts),
+        )
+        return readings, decoded.positions.repeat(counts)
 
     def _pack(self) -> None:
         runs, readings = self._runs, self._readings

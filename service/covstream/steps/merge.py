@@ -27,10 +27,10 @@ def wanted_shape(settings: Settings) -> Shape:
 class Merger:
     """Shares the stream limit, publishing and checkpoints among a worker's partitions."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, writer: SnapshotWriter | None = None) -> None:
         self.partitions: dict[int, Partition] = {}
         self._settings = settings
-        self._writer = SnapshotWriter(settings)
+        self._writer = writer or SnapshotWriter(settings)
         self._group = max(1, _GROUP_BYTES // largest_snapshot(settings))
 
     def __len__(self) -> int:

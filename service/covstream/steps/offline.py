@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from covstream.decode.decoder import compile_scanners
 from covstream.kernels.jit import Floats, Ints
 from covstream.records.checkpoint import Progress
 from covstream.records.delta import READINGS, Delta, decode_delta
 from covstream.records.marks import frontier_of
-from covstream.records.messages import Batch, Decoded, Rejection
+from covstream.records.messages import CONTENT_TYPE, F64, Batch, Decoded, Headers, Rejection
 from covstream.settings import Settings
 from covstream.state.intervals import Closed
 from covstream.state.parcels import Parcels
@@ -126,15 +127,28 @@ def warm_up(settings: Settings | None = None) -> None:
     """
     wanted: dict[str, Any] = {"sample": 1000, "incomplete_rows": "pairwise"}
     wanted |= {"half_life": 4000, "forecast": 4000}
-    if settings:
-        wanted = settings.model_dump(include=set(wanted))
-    for options in wanted, wanted | {"sample": None}:
-        own = Settings.model_construct(features=("x",), window=30_000, **options)
-        pipeline = Pipeline(own)
-        pipeline.feed(Batch([b"key"], [b'{"x": 1}'], np.zeros(1, dtype=np.int64), [None]))
-        pipeline.close()
+    plain = dict.fromkeys(wanted) | {"incomplete_rows": "skip"}
+    variants = [plain, wanted, wanted | {"sample": None}]
+    fixed: dict[str, Any] = {"features": tuple("abcdefghijkl"), "window": 30_000}
+    fixed["future_allowance"] = -NEVER
+    for options in [settings.model_dump(include=set(wanted))] if settings else variants:
+        _rehearse(Settings.model_construct(**fixed, **options))
+    compile_scanners(avro=settings is None or settings.schema_registry_url is not None)
+
+
+def _rehearse(settings: Settings) -> None:
+    """A wide stream starts in its row buffer, and has bounds from its hundredth row."""
+    pipeline, rng = Pipeline(settings), np.random.default_rng(0)
+    step = settings.sample or 100
+    for times in np.arange(1), np.arange(200), np.zeros(1, np.int64):
+        rows = [row.tobytes() for row in rng.normal(size=(len(times), len(settings.features)))]
+        packed: list[Headers | None] = [[(CONTENT_TYPE, F64.encode())]] * len(rows)
+        pipeline.feed(Batch([b"key"] * len(rows), [*rows], times * step, packed))
+        pipeline.close(before=int(times[-1]) * step)
         list(pipeline.snapshots())
-    if wanted["sample"] or wanted["forecast"]:
+        pipeline._partition.checkpoint(now=-NEVER, budget=1)
+    pipeline._partition.expire(seen_before=-NEVER, most=1)
+    if settings.sample or settings.forecast:
         ReadMarks(["topic"]).origins(np.zeros(1, np.int64), np.zeros(1, np.int64), now=0)
 
 

@@ -27,21 +27,18 @@ from covstream.records.delta import READINGS, Delta, Reset, Section
 from covstream.records.marks import Marks, advanced, frontier_of
 from covstream.records.messages import CONTENT_TYPE, DRIFT_LEVEL, Outgoing, Reason
 from covstream.records.snapshot import SnapshotWriter
-from covstream.settings import PREFIX, Settings
-from covstream.state.parcels import by_stream
+from covstream.settings import PREFIX, Settings, duration_text
+from covstream.state.parcels import Parcels
 from covstream.state.pieces import Pieces
-from covstream.state.readings import READING
-from covstream.state.sampler import Late
 from covstream.state.store import Store
 from covstream.state.tables import NEVER, Shape
 from covstream.steps.output import Output
 from covstream.steps.parts import Advance, Parts
-from covstream.steps.refusals import Refused, late_readings, piece_as_input, readings_as_input
+from covstream.steps.refusals import Refused, late_readings, pieces_as_input, readings_as_input
 from covstream.steps.slots import NONE, Slots
 from covstream.steps.status import NEW_STREAM, STATUS, note_changes, note_pieces, unpublished
 
 _LEAST_REPLAY_BYTES = 4 << 20
-_MOST_LATE_LETTERS = 1000  # for one delta, or a flood of them would never commit
 
 
 class Partition:
@@ -65,9 +62,9 @@ class Partition:
         """When the oldest delta that the progress note does not cover was merged."""
         self.output = Output()
         self.store = Store(shape)
-        self.marks: Marks = progress.marks or {}
-        """How far the deltas so far say that the input has been read."""
         self._parts = Parts(settings, shape)
+        self.marks: Marks = (progress.marks or {}) if self._parts else {}
+        """How far the deltas so far say that the input has been read."""
         self._settings = settings
         self._slots = Slots()
         self._status = np.zeros(0, STATUS)
@@ -116,10 +113,19 @@ class Partition:
         most = len(self) + room
         slots, refused = self._admit(delta.keys, offset, sent, most)
         if len(refused):
-            self._refuse_pieces(delta, refused, offset)
+            records = pieces_as_input(delta, refused, self.store.shape.features)
+            self._refuse(Reason.TOO_MANY_STREAMS, offset, records)
         self._merge(offset, sent, now, slots, delta.pieces)
-        if self._parts:
-            self._apply_sections(delta, slots[slots != NONE], offset, sent, now, most)
+        if not self._parts:
+            return
+        for name in self._parts.by_name.keys() - delta.sections.keys():  # they have missed rows
+            self._parts.restart(name, np.unique(slots[slots != NONE]))
+        for name, section in delta.sections.items():
+            slots = self._slots_for(name, section, offset, sent, most)
+            self._parts.add(name, self._uncovered(section.parcels, slots, offset), delta.arrival)
+            self._note_parcels(name, slots[slots != NONE], sent, now)
+        if delta.arrival and delta.arrival.marks:
+            self._advance(delta.arrival.marks, offset, sent, now)
 
     def close(self, before: int | None) -> None:
         """Close what `Parts.close` does, with no regard for the grace."""
@@ -147,11 +153,8 @@ class Partition:
         waits = [status[name][slots] for name in ("oldest", "newest", "waiting")]
         self.output.waits.append(np.array(waits, dtype=np.float64))
         status["unpublished"][slots], status["published_at"][slots] = False, now
-        status["oldest"][slots], status["newest"][slots], status["waiting"][slots] = (
-            -NEVER,
-            NEVER,
-            0,
-        )
+        status["oldest"][slots], status["newest"][slots] = -NEVER, NEVER
+        status["waiting"][slots] = 0
         return sum(map(len, snapshots))
 
     def expire(self, seen_before: int, most: int) -> None:
@@ -213,35 +216,35 @@ class Partition:
         note_pieces(self._status, slots, pieces.headers, offset, sent, now, unseen)
         self.store.add(slots, pieces)
 
-    def _apply_sections(
-        self, delta: Delta, merged: Ints, offset: int, sent: int, now: int, most: int
-    ) -> None:
-        """`merged` has the slots of the delta's pieces."""
-        for name in self._parts.by_name.keys() - delta.sections.keys():
-            self._parts.restart(name, np.unique(merged))
-        for name, section in delta.sections.items():
-            self._replay_bytes += section.parcels.values.nbytes + section.parcels.headers.nbytes
-            if name == READINGS:
-                slots, refused = self._admit(section.keys, offset, sent, most)
-                self._refuse_readings(section, refused, offset)
-            else:
-                slots = self._slots.of(section.keys)
-            (known,) = np.nonzero(slots != NONE)
-            wanted = known[self._status["next_offset"][slots[known]] <= offset]
-            parcels = (
-                section.parcels.select(wanted) if len(wanted) < len(slots) else section.parcels
-            )
-            parcels.headers["stream"] = slots = slots[wanted]
-            self._status["unsaved"][slots], self._status["last_seen"][slots] = True, sent
-            # Readings show only once their interval closes, but a new stream shows at once.
-            fresh = self._status["published_at"][slots] == NEVER
-            note_changes(self._status, slots[fresh] if name == READINGS else slots, now)
-            self._parts.add(name, parcels, delta.arrival)
-        if delta.arrival and delta.arrival.marks:
-            self.marks = advanced(self.marks, delta.arrival.marks)
-            moving = self._status["open"] & (self._status["next_offset"] <= offset)
-            merge = partial(self._merge, offset, sent, now)
-            self._note(self._parts.advance(frontier_of(self.marks), moving, merge), offset, now)
+    def _slots_for(self, name: str, section: Section, offset: int, sent: int, most: int) -> Ints:
+        """Readings admit their stream. Other parcels come with a piece, which has done so."""
+        if name != READINGS:
+            return self._slots.of(section.keys)
+        slots, refused = self._admit(section.keys, offset, sent, most)
+        if len(refused):
+            records = readings_as_input(section, refused, self.store.shape.features)
+            self._refuse(Reason.TOO_MANY_STREAMS, offset, records)
+        return slots
+
+    def _uncovered(self, parcels: Parcels, slots: Ints, offset: int) -> Parcels:
+        """The parcels to merge, with their slots. One that a checkpoint covers gets slot NONE."""
+        self._replay_bytes += parcels.values.nbytes + parcels.headers.nbytes
+        (known,) = np.nonzero(slots != NONE)
+        slots[known[self._status["next_offset"][slots[known]] > offset]] = NONE
+        parcels.headers["stream"] = slots
+        return parcels.select(np.flatnonzero(slots != NONE)) if NONE in slots else parcels
+
+    def _note_parcels(self, name: str, slots: Ints, sent: int, now: int) -> None:
+        self._status["unsaved"][slots], self._status["last_seen"][slots] = True, sent
+        if name == READINGS:  # they show once their interval closes, but a new stream shows at once
+            slots = slots[self._status["published_at"][slots] == NEVER]
+        note_changes(self._status, slots, now)
+
+    def _advance(self, marks: Marks, offset: int, sent: int, now: int) -> None:
+        self.marks = advanced(self.marks, marks)
+        moving = self._status["open"] & (self._status["next_offset"] <= offset)
+        merge = partial(self._merge, offset, sent, now)
+        self._note(self._parts.advance(frontier_of(self.marks), moving, merge), offset, now)
 
     def _note(self, advance: Advance, offset: int, now: int) -> None:
         for slots in advance.touched:
@@ -251,7 +254,10 @@ class Partition:
         if offset >= self.unseen_from:
             self.output.counts.update(advance.counts)
         for late in advance.late if offset >= self.progress.decided else ():
-            self._refuse_late(late, offset)
+            self.output.counts["late_readings"] += int(late.readings["count"].sum())
+            self._refuse(
+                Reason.LATE, offset, late_readings(late, self._slots, self._settings.features)
+            )
 
     def _round_is_due(self, now: int, leaving: bool) -> bool:
         if self.unsaved_since is None:
@@ -317,39 +323,12 @@ class Partition:
             self._status[slot] = np.zeros((), STATUS)
             self._slots.remove(slot)
 
-    def _refuse_pieces(self, delta: Delta, refused: Ints, offset: int) -> None:
-        (headers, values), p = delta.pieces, self.store.shape.features
-        ends = np.cumsum(headers["size"])
-        for i, key in zip(refused.tolist(), delta.keys[refused].tolist(), strict=True):
-            piece = values[ends[i] - headers[i]["size"] : ends[i]]
-            records = piece_as_input(headers[i]["kind"], piece, p)
-            self._dead_letter(Reason.TOO_MANY_STREAMS, offset, key, records)
-
-    def _refuse_readings(self, section: Section, refused: Ints, offset: int) -> None:
-        if len(refused):
-            headers, values = section.parcels.select(refused)
-            parcels = np.split(values, np.cumsum(headers["size"])[:-1])
-            for key, parcel in zip(section.keys[refused].tolist(), parcels, strict=True):
-                records = readings_as_input(parcel.view(READING), self.store.shape.features)
-                self._dead_letter(Reason.TOO_MANY_STREAMS, offset, key, records)
-
-    def _refuse_late(self, late: Late, offset: int) -> None:
-        self.output.counts["late_readings"] += int(late.readings["count"].sum())
-        together = 1 if len(late.slots) <= _MOST_LATE_LETTERS else _MOST_LATE_LETTERS
-        order, starts = by_stream(late.slots, len(self._status))
-        for slot in np.flatnonzero(np.diff(starts)).tolist():
-            readings = late.readings[order[starts[slot] : starts[slot + 1]]]
-            records = late_readings(readings, self._settings, together)
-            self._dead_letter(Reason.LATE, offset, self._slots.key(slot), records)
-
-    def _dead_letter(
-        self, reason: Reason, offset: int, key: bytes, records: Iterable[Refused]
-    ) -> None:
+    def _refuse(self, reason: Reason, offset: int, records: Iterable[Refused]) -> None:
         settings, self._decided_more = self._settings, True
         detail = f"this worker holds {PREFIX}MAX_STREAMS={settings.max_streams} streams"
         if reason == Reason.LATE:
-            detail = f"its interval had closed; {PREFIX}GRACE is {settings.grace / 1000:g} s"
+            detail = f"its interval had closed; {PREFIX}GRACE is {duration_text(settings.grace)}"
         where = reason.value, detail, settings.delta_topic, self.number, offset
-        for time, content_type, value in records:
+        for key, time, content_type, value in records:
             letter = DeadLetter(*where, time, key, value, [(CONTENT_TYPE, content_type.encode())])
             self.output.add_dead_letter(settings.dead_letter_topic, letter)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from confluent_kafka import Message, TopicPartition
 
+from covstream.decode.decoder import Decoder
 from covstream.kafka.offsets import Place
 from covstream.kafka.reader import Reader
 from covstream.kernels.jit import Ints
@@ -69,12 +70,17 @@ class InputSide:
     """The accumulator holds exactly the records from `_sent` up to the reader's positions."""
 
     def __init__(
-        self, app: Application, metrics: Metrics, committed_marks: Callable[[], Marks]
+        self,
+        app: Application,
+        metrics: Metrics,
+        decoder: Decoder,
+        committed_marks: Callable[[], Marks],
     ) -> None:
         self.reader = Reader(app.settings, _TUNING)
         self.recoveries = Recoveries(app, locate_input)
         self._app = app
         self._metrics = metrics
+        self._decoder = decoder
         self._accumulator = Accumulator(app.settings, app.shape, app.delta_partitions)
         self._marks = (
             ReadMarks(app.settings.input_topics) if self._accumulator.needs_marks else None
@@ -134,11 +140,15 @@ class InputSide:
                 with self._metrics.stage("accumulate"):
                     self._accumulate(messages)
         except TryLater as problem:
-            log.warning("input is paused: %s", problem)
+            if not self._paused_until:
+                log.warning("input is paused: %s", problem)
             self._metrics.input_pauses.inc()
             self.reader.read_from(before)
             self._paused_until = time.monotonic() + _RETRY_SECONDS
         else:
+            if messages and self._paused_until:
+                log.info("input goes on")
+                self._paused_until = 0.0
             missed = self._compacted.missed(before, self.reader.positions, messages)
             self._accumulator.output.counts["compacted_offsets"] += missed
         return True
@@ -212,7 +222,7 @@ class InputSide:
         )
         sample = [len(value or b"") + 1 for value in batch.values[:: len(messages) // 8 + 1]]
         self._batch_records = min(_BATCH_RECORDS, _BATCH_BYTES // max(sample, default=1) + 1)
-        decoded, origins = self._accumulator.decoder.decode(batch, now := _now()), None
+        decoded, origins = self._decoder.decode(batch, now := _now()), None
         if self._marks:
             sources = _sources(messages, self._marks.topics)
             origins = self._marks.origins(sources, batch.timestamps, now)

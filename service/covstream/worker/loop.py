@@ -14,8 +14,8 @@ from covstream.kafka.background import in_background
 from covstream.kafka.offsets import Place
 from covstream.kafka.reader import Displaced
 from covstream.kafka.replies import PATIENCE_SECONDS, patiently
+from covstream.records.snapshot import SnapshotWriter
 from covstream.settings import Settings
-from covstream.steps.merge import Merger
 from covstream.steps.offline import warm_up
 from covstream.worker.application import Application, open_application
 from covstream.worker.health import Health, probe_kafka
@@ -47,7 +47,7 @@ def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threa
             return
     if stop.is_set():
         return
-    app = starting.result()
+    app, decoder, writer = starting.result()
     tune_for_batches()
     metrics.max_streams.set(settings.max_streams)
     in_background("probe", partial(probe_kafka, app, health, stop))
@@ -55,7 +55,7 @@ def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threa
     # next, so that a transaction which was given up is ended at once, and not at its timeout.
     transactional_id = f"{settings.application_id}.{uuid.uuid4().hex}"
     while not stop.is_set():
-        worker = Worker(app, metrics, health, stop, transactional_id)
+        worker = Worker(app, decoder, writer, metrics, health, stop, transactional_id)
         try:
             worker.run()
         except Fenced as problem:
@@ -66,15 +66,18 @@ def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threa
         stop.wait(_REBIRTH_SECONDS)
 
 
-def _start(settings: Settings, stop: threading.Event) -> Application:
+def _start(
+    settings: Settings, stop: threading.Event
+) -> tuple[Application, Decoder, SnapshotWriter]:
     """Wait for Kafka and for the kernels. It blocks, so it runs beside the one who heeds `stop`."""
-    Merger(settings), Decoder(settings)  # a bad calibration table or a missing extra shows at once
+    # These come first, so that a missing extra or a bad calibration table shows at once.
+    decoder, writer = Decoder(settings), SnapshotWriter(settings)
     seconds = settings.startup_timeout / 1000
     admin = clients.connect(settings, seconds, stop.is_set)
     opening = partial(open_application, settings, admin, stop)
     app = patiently(settings, admin, opening, max(seconds, PATIENCE_SECONDS))
     warm_up(settings)
-    return app
+    return app, decoder, writer
 
 
 class Worker:
@@ -83,6 +86,8 @@ class Worker:
     def __init__(
         self,
         app: Application,
+        decoder: Decoder,
+        writer: SnapshotWriter,
         metrics: Metrics,
         health: Health,
         stop: threading.Event,
@@ -92,8 +97,8 @@ class Worker:
         self._metrics, self._health, self._stop = metrics, health, stop
         self._admin = app.admin
         self._interval = settings.commit_interval_ms / 1000
-        self._merge = MergeSide(app, metrics)
-        self._input = InputSide(app, metrics, self._merge.marks)
+        self._merge = MergeSide(app, metrics, writer)
+        self._input = InputSide(app, metrics, decoder, self._merge.marks)
         self._committer = Committer(app, metrics, transactional_id)
         self._shares: list[Share] | None = []
         """Those of the transaction under way; None if the committer is free."""

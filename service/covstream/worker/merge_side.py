@@ -12,6 +12,7 @@ from covstream.kafka.offsets import Place
 from covstream.kafka.reader import Displaced, Reader
 from covstream.records.delta import Delta, decode_delta
 from covstream.records.marks import Marks, advanced
+from covstream.records.snapshot import SnapshotWriter
 from covstream.steps.merge import Merger
 from covstream.steps.output import Output
 from covstream.worker.application import Application, partition_count_changed, stored_record
@@ -36,7 +37,7 @@ def _now() -> int:
 class MergeSide:
     """An abort rolls nothing back here: the same output is sent again."""
 
-    def __init__(self, app: Application, metrics: Metrics) -> None:
+    def __init__(self, app: Application, metrics: Metrics, writer: SnapshotWriter) -> None:
         self.reader = Reader(app.settings)
         self.recoveries = Recoveries(app, restore)
         self.restoring: dict[int, float] = {}
@@ -44,7 +45,7 @@ class MergeSide:
         self._app = app
         self._topic = app.settings.delta_topic
         self._metrics = metrics
-        self._merger = Merger(app.settings)
+        self._merger = Merger(app.settings, writer)
         self._folder = ThreadPoolExecutor(1, "fold")  # its thread ends when it is collected
         self._committed: dict[int, int] = {}
         self._deleted: dict[int, int] = {}
