@@ -1,13 +1,13 @@
 """Coverage and width of `blocks` and window bounds, and the drift signal's level and power."""
 
-import numpy as np
-
 from tests.study.report import write_table
-from tests.study.streams import ARRIVALS, ORDINARY, measure_blocks, measure_power, measure_window
+from tests.study.streams import HELD_OUT, ORDINARY, measure_blocks, measure_power, measure_window
 
 STREAMS, WINDOWS = 1000, 4000
 LENGTHS = (200, 1000, 5000)
-HARD = ("Student t3", "AR(1) 0.9", "AR(1) 0.99", "drifting")
+HARD = ("Student t3", "AR(1) 0.9", "AR(1) 0.99", "GARCH", "GARCH, shared", "drifting")
+DEALT = ("AR(1) 0.5", "AR(1) 0.9", "AR(1) 0.99", "GARCH", "drifting")
+IN_ORDER, OVER_PARTITIONS = ("bursts", "one gulp"), ("partitions", "dealt backlog")
 WINDOW_KINDS = ("Gaussian", "exponential", "AR(1) 0.5", "AR(1) 0.9", "AR(1) 0.99")
 # Rows in each pane, oldest first. The last pane is open, and the one before it is tested.
 PANES = {
@@ -19,37 +19,58 @@ PANES = {
 }
 
 
-def cell(coverage, width):
-    return f"{coverage:.3f} ({width:.2f})"
+def measure(kind, t, arrivals, alpha=0.05):
+    return [measure_blocks(kind, t, arrival, alpha, STREAMS) for arrival in arrivals]
 
 
-def worst(kind, t, alpha):
-    found = np.array([measure_blocks(kind, t, arrival, alpha, STREAMS) for arrival in ARRIVALS])
-    return cell(found[:, 0].min(), found[:, 1].max())
+def held(outcomes):
+    """The least coverage and the greatest width, of the covariance and of the correlation."""
+    parts = [o.covariance for o in outcomes], [o.correlation for o in outcomes]
+    return " / ".join(
+        f"{min(h.coverage for h in part):.3f} ({max(h.width for h in part):.2f})" for part in parts
+    )
+
+
+def warned(outcomes):
+    return f"{max(outcome.warned for outcome in outcomes):.0%}"
+
+
+def silent(outcomes):
+    """The least coverages, and the greater share of misses with no warning."""
+    covariance = min(o.covariance.coverage for o in outcomes)
+    correlation = min(o.correlation.coverage for o in outcomes)
+    share = max(max(o.covariance.silent, o.correlation.silent) for o in outcomes)
+    return f"{covariance:.2f} / {correlation:.2f}, **{share:.1%}**"
 
 
 def run():
-    rows = [
-        [kind, t, *(cell(*measure_blocks(kind, t, how, 0.05, STREAMS)) for how in ARRIVALS)]
-        for kind in ORDINARY
-        for t in LENGTHS
-    ]
-    write_table("bounds", "blocks", ["data", "t", *ARRIVALS], rows)
+    header = ["data", *(f"t = {t}" for t in LENGTHS)]
+    rows = []
+    for kind in ORDINARY:
+        found = [measure(kind, t, IN_ORDER) for t in LENGTHS]
+        rows.append([kind, *map(held, found), ", ".join(map(warned, found))])
+    write_table("bounds", "blocks", [*header, "streams warned"], rows)
 
-    by_length = [f"t = {t}" for t in LENGTHS]
-    rows = [
-        [kind, *(cell(*measure_blocks(kind, t, "bursts", 0.05, STREAMS)) for t in LENGTHS)]
-        for kind in HARD
+    rows = [[kind, *(silent(measure(kind, t, IN_ORDER)) for t in LENGTHS)] for kind in HARD]
+    rows += [
+        [f"{kind}, dealt", *(silent(measure(kind, t, OVER_PARTITIONS)) for t in LENGTHS)]
+        for kind in DEALT
     ]
-    write_table("bounds", "short", ["data", *by_length], rows)
-    run_windows()
+    write_table("bounds", "short", header, rows)
+
+    rows = []
+    for kind in HELD_OUT:
+        found = [measure(kind, t, IN_ORDER) for t in LENGTHS]
+        rows.append([kind, *map(silent, found), ", ".join(map(warned, found))])
+    write_table("bounds", "held out", [*header, "streams warned"], rows)
 
     rows = [
-        [alpha, kind, *(worst(kind, t, alpha) for t in LENGTHS)]
+        [alpha, kind, *(held(measure(kind, t, ["bursts"], alpha)) for t in LENGTHS)]
         for alpha in (0.01, 0.2)
         for kind in ORDINARY
     ]
-    write_table("bounds", "alphas", ["alpha", "data", *by_length], rows)
+    write_table("bounds", "alphas", ["alpha", *header], rows)
+    run_windows()
 
 
 def run_windows():
@@ -58,9 +79,9 @@ def run_windows():
         for name, panes in PANES.items()
     }
     header = ["rows in a pane", *WINDOW_KINDS]
-    rows = [[name, *(cell(*m[:2]) for m in measured)] for name, measured in found.items()]
+    rows = [[name, *(silent([o]) for o, _ in measured)] for name, measured in found.items()]
     write_table("bounds", "window", header, rows)
-    rows = [[name, *(f"{m[2]:.3f}" for m in measured)] for name, measured in found.items()]
+    rows = [[name, *(f"{rate:.3f}" for _, rate in measured)] for name, measured in found.items()]
     write_table("bounds", "level", header, rows)
 
     changes = {

@@ -46,6 +46,15 @@ def garch(rng, shape, volatilities):
     return noise[BURN_IN:].transpose(1, 0, 2)
 
 
+def regimes(rng, shape):
+    """The variance switches between 0.4 and 1.6, after 50 rows on average."""
+    streams, t, _ = shape
+    switches = rng.integers(2, size=(streams, 1, 1)) + (rng.random((streams, t, 1)) < 0.02).cumsum(
+        1
+    )
+    return rng.normal(size=shape) * np.sqrt(np.where(switches % 2, 0.4, 1.6))
+
+
 NOISE = {
     "Gaussian": lambda rng, shape: rng.normal(size=shape),
     "exponential": lambda rng, shape: rng.exponential(size=shape),
@@ -56,8 +65,13 @@ NOISE = {
     "Student t3": lambda rng, shape: rng.standard_t(3, size=shape) * np.sqrt(1 / 3),
     "GARCH": lambda rng, shape: garch(rng, shape, shape[-1]),
     "GARCH, shared": lambda rng, shape: garch(rng, shape, 1),
+    "Poisson": lambda rng, shape: rng.poisson(0.2, size=shape) / np.sqrt(0.2),
+    "lognormal": lambda rng, shape: rng.lognormal(size=shape) / np.sqrt(np.e**2 - np.e),
+    "regimes": regimes,
 }
 ORDINARY = ("Gaussian", "exponential", "Student t5", "AR(1) 0.5", "weather")
+HELD_OUT = ("Poisson", "lognormal", "regimes")
+"""These played no part in choosing the method."""
 
 
 def draw(kind, rng, streams, t):
