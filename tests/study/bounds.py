@@ -80,9 +80,9 @@ def run_windows():
     }
     header = ["rows in a pane", *WINDOW_KINDS]
     rows = [[name, *(silent([o]) for o, _ in measured)] for name, measured in found.items()]
-    write_table("bounds", "window", header, rows)
+    write_table("windows", "window", header, rows)
     rows = [[name, *(f"{rate:.3f}" for _, rate in measured)] for name, measured in found.items()]
-    write_table("bounds", "level", header, rows)
+    write_table("windows", "level", header, rows)
 
     changes = {
         "all six pairs to 0.8": (4, 0.8),
@@ -94,4 +94,4 @@ def run_windows():
         [name, *(f"{measure_power(changed, STREAMS, size, after):.3f}" for size in sizes)]
         for name, (changed, after) in changes.items()
     ]
-    write_table("bounds", "power", ["change", *(f"{size} rows a pane" for size in sizes)], rows)
+    write_table("windows", "power", ["change", *(f"{size} rows a pane" for size in sizes)], rows)

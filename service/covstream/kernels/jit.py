@@ -11,7 +11,8 @@ from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numba.core import codegen, compiler, event, registry, types
+from numba import types
+from numba.core import codegen, compiler, event, registry
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]

@@ -12,13 +12,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from covstream.kernels.jit import Floats, Ints, Records, inner, inplace
+from covstream.kernels.lanes import copy_values
 from covstream.state.pairs import ANY, pairs_of
 from covstream.state.parcels import PARCEL, TICK, Parcels, Rows
 from covstream.stats.summary import (
     BLOCK_ROWS,
     Workspace,
     add_rows,
-    copy_values,
     diagonal,
     workspace,
 )
