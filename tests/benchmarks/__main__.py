@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from covstream.steps.offline import warm_up
-from tests.benchmarks import files, kernels, live, throughput
+from tests.benchmarks import failover, files, kernels, live, throughput
 from tests.benchmarks.bench import Bench
 from tests.support.broker import new_broker
 from tests.support.needs import ROOT
@@ -22,6 +22,7 @@ BENCHMARKS = {
     "first-run": files.first_run,
     "latency": live.latency,
     "recovery": live.recovery,
+    "failover": failover.failover,
     "soak": live.soak,
 }
 CONTENDERS = {
