@@ -15,13 +15,7 @@ from covstream.kernels.jit import Floats, Ints, Records, inner, inplace
 from covstream.kernels.lanes import copy_values
 from covstream.state.pairs import ANY, pairs_of
 from covstream.state.parcels import PARCEL, TICK, Parcels, Rows
-from covstream.stats.summary import (
-    BLOCK_ROWS,
-    Workspace,
-    add_rows,
-    diagonal,
-    workspace,
-)
+from covstream.stats.summary import BLOCK_ROWS, Workspace, add_rows, diagonal, workspace
 from covstream.stats.weighted import WEIGHT, merge_weighted, weigh, weighted_size
 
 EARLIEST, COUNT, _SUMMARISED, _BODY = range(4)
