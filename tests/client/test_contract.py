@@ -30,9 +30,11 @@ CHANNELS = ASYNCAPI["channels"]
 def running(broker, tmp_path_factory):
     folder = tmp_path_factory.mktemp("contract")
     app = Application(broker.address, folder, features="temp,dewp", window="300s")
-    app.start_worker().ready()
-    yield app
-    app.close()
+    try:
+        app.start_worker().ready()
+        yield app
+    finally:
+        app.close()
 
 
 def suffix(channel):
