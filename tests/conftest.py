@@ -21,7 +21,7 @@ QUICK_BROKER = {
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name == "faults":
+        if item.path.parent.name in ("deploy", "faults"):
             item.add_marker(pytest.mark.slow)
 
 

@@ -1,4 +1,5 @@
 import re
+from contextlib import nullcontext
 
 import pytest
 
@@ -45,7 +46,7 @@ def test_variables_are_read_and_flags_go_on_top(monkeypatch):
 )
 def test_a_wrong_setting_is_named_in_one_line(monkeypatch, capsys, name, value, named):
     monkeypatch.setattr("signal.signal", lambda *_: None)
-    monkeypatch.setattr("covstream.worker.logs.log_as_json", lambda _: None)
+    monkeypatch.setattr("covstream.worker.logs.logging_as_json", nullcontext)
     for variable, text in {"FEATURES": "2", "HTTP_PORT": "0", name: value}.items():
         monkeypatch.setenv(f"COVSTREAM_{variable}", text)
     assert main(["run"]) == 2

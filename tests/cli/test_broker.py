@@ -79,6 +79,7 @@ def test_three_nodes_replicate_and_outlast_one_of_them(tmp_path):
     assert main(["broker", "--port", "0", "--data-dir", str(tmp_path)]) == 2
 
 
+@pytest.mark.slow
 def test_a_killed_command_leaves_no_process_and_no_data(tmp_path):
     java_command(KAFKA)
     command = [sys.executable, "-m", "covstream", "broker", "--port", "0"]

@@ -35,6 +35,7 @@ def resent(app):
     return sorted(record.value() for record in app.records("observations"))
 
 
+@pytest.mark.slow
 def test_refused_rows_count_once_however_often_they_are_resent(app, command):
     rows = np.random.default_rng(0).normal(size=(50, 3))
     worker = app.start_worker(max_streams=1)

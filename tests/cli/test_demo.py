@@ -35,6 +35,7 @@ def readings(tmp_path):
     return arguments, f"readings: n 200, skipped 1, cov(temp; C, dewp) {np.cov(rows.T)[0, 1]:.5g} "
 
 
+@pytest.mark.slow
 def test_it_runs_a_real_worker_apart_from_the_users_kafka_and_sigterm_leaves_nothing(tmp_path):
     java_command(KAFKA)
     with socket.create_server(("127.0.0.1", 0)) as users_kafka:
@@ -68,6 +69,7 @@ def test_it_runs_a_real_worker_apart_from_the_users_kafka_and_sigterm_leaves_not
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_file_is_counted_to_its_end_by_the_real_worker(readings, capsys):
     java_command(KAFKA)
     arguments, expected = readings

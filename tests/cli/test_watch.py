@@ -98,6 +98,7 @@ def test_a_terminal_gets_a_live_screen_that_honours_no_color(published, no_color
     assert bool(re.search(rb"\x1b\[(\d+;)*[34]\d[;m]", seen)) == (not no_color)
 
 
+@pytest.mark.slow
 def test_an_outage_is_told_and_ctrl_c_still_ends_it_quietly():
     cluster = Producer({"test.mock.num.brokers": 1, "log_level": 0})
     cluster.produce("covstream.snapshots", with_count("a", 2), "a")

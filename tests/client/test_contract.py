@@ -121,6 +121,7 @@ def shell_functions(program):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", ["kcat", "kafka-console"])
 def test_the_documented_console_commands_produce_and_subscribe(running, program):
     page = (ROOT / "docs" / "subscribing.md").read_text()

@@ -21,8 +21,6 @@ from tests.support.needs import ROOT
 from tests.support.registry import serving_schema
 from tests.support.waiting import wait_for
 
-pytestmark = pytest.mark.slow
-
 SCHEMA = {"type": "array", "items": "double"}
 FRAMED = b"\0\0\0\0\1\6" + struct.pack("<3d", 1, 2, 3) + b"\0"
 
