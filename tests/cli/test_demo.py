@@ -115,6 +115,7 @@ def test_ticks_turn_into_a_correlation_of_returns(no_kafka, capsys):
 @pytest.mark.slow
 def test_the_real_worker_samples_a_file_of_readings(capsys):
     java_command(KAFKA)
-    flags = "--series-column name --time-column date --sample 1d"
+    flags = "--series-column name --time-column date --sample 1d --grace 1h"
     assert main(["demo", str(ROOT / "tests/files/inputs/long_form.csv"), *flags.split()]) == 0
-    assert "long_form: n 3, skipped 0, cov(AAA, BBB) 5 " in capsys.readouterr().out
+    # The fourth day begins as the third ends, so both are still open.
+    assert "long_form: n 2, skipped 0, cov(AAA, BBB) 10," in capsys.readouterr().out

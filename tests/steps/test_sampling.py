@@ -300,6 +300,27 @@ def test_only_a_partition_that_runs_ahead_is_held_back(monkeypatch):
     assert held() == [set(), set()]
 
 
+def test_a_partition_is_not_held_back_for_a_commit_that_aborted(monkeypatch):
+    monkeypatch.setattr(read_marks, "MOST_AHEAD_BYTES", 1000)
+    marks, place = read_marks.ReadMarks(["in"]), ("in", 0)
+    marks.note_ends({place: 100}, HOUR, HOUR)
+    marks.origins(np.zeros(1, np.int64), np.array([60_000]), HOUR)
+    marks.take({place: 1}, 5000, HOUR)
+    marks.rewind()
+    marks.confirm()
+    assert marks.ahead({}) == set()
+
+
+def test_marks_that_waited_for_the_ends_are_told_though_nothing_more_is_read():
+    marks, place = read_marks.ReadMarks(["in"]), ("in", 0)
+    marks.origins(np.zeros(1, np.int64), np.array([60_000]), HOUR)
+    assert not marks.take({place: 1}, 5000, HOUR).marks
+    assert not marks.has_news({place: 1})
+    marks.note_ends({place: 100}, HOUR, HOUR)
+    assert marks.has_news({place: 1})
+    assert marks.take({place: 1}, 0, HOUR).marks["in"][0].tick == 60_000
+
+
 def test_a_reset_forgets_open_intervals_and_what_is_waiting():
     topic = Topic(change="diff")
     topic.live(pairs(range(10)) + pairs(range(10), key=b"kept"))

@@ -74,6 +74,7 @@ class Topic(Steps):
             self.rejections += decoded.rejections
         position = {("in", partition): self.positions[partition]}
         arrival = marks.take(position, accumulator.waiting_bytes(), self.now)
+        marks.confirm()
         self.deltas += [(record.value, self.now) for record in accumulator.take(arrival).records]
         self.merge()
 

@@ -65,7 +65,9 @@ class ReadMarks:
         self.rewind()
 
     def rewind(self) -> None:
-        """Forget how far the partitions have been read."""
+        """Forget how far the partitions have been read, and any take that is not confirmed."""
+        self._unconfirmed: dict[_Place, _Sent] = {}
+        self._withheld = False  # whether the last take had no marks, for want of the ends
         self._greatest = np.zeros(0, np.int64)  # by source, of the record timestamps
         self._records = np.zeros(0, np.int64)  # by source, since the last `take`
         self._read_to_end: dict[_Place, int] = defaultdict(int)
@@ -95,8 +97,8 @@ class ReadMarks:
         return Origins(sources, steady)
 
     def has_news(self, positions: Mapping[_Place, int]) -> bool:
-        """Whether a partition has been found read to its end since the last `take`."""
-        return any(
+        """Whether there are marks to tell that the last `take` did not."""
+        return (self._withheld and bool(self._ends)) or any(
             (ends := self._ends.get(place)) and ends[0].offset <= position
             for place, position in positions.items()
         )
@@ -117,10 +119,17 @@ class ReadMarks:
             if place[1] < len(marks[place[0]]):
                 marks[place[0]][place[1]] = Mark(tick, self._read_to_end[place])
             if records := self._records[source]:
-                self._sent[place].append(sent := _Sent(tick, came_by, int(records * size_a_record)))
-                self._sent_bytes[place] += sent.size
-        self._records[:] = 0
-        return Arrival(came_after, came_by, marks if self._ends else {})
+                self._unconfirmed[place] = _Sent(tick, came_by, int(records * size_a_record))
+        self._records[:], self._withheld = 0, not self._ends
+        return Arrival(came_after, came_by, {} if self._withheld else marks)
+
+    def confirm(self) -> None:
+        """The last take has committed. Only now does it count as waiting: a partition that was
+        held back for an aborted one would wait for its own mark."""
+        for place, sent in self._unconfirmed.items():
+            self._sent[place].append(sent)
+            self._sent_bytes[place] += sent.size
+        self._unconfirmed = {}
 
     def ahead(self, committed: Marks) -> set[_Place]:
         """The partitions to pause, given the marks that all workers have committed.

@@ -182,6 +182,8 @@ class InputSide:
         def settle(committed: bool) -> None:
             if committed:
                 self._committed |= moved
+                if self._marks:
+                    self._marks.confirm()
                 self._metrics.count(output)
             else:
                 self._rewind()
