@@ -58,13 +58,16 @@ def test_the_weather_file_gives_its_figures_through_a_rolling_restart(app, clust
         worker.stop()
 
 
-def test_a_leader_that_does_not_answer_gives_no_offset(app, cluster):
+def test_a_leader_that_does_not_answer_gives_no_offset_and_is_not_hammered(app, cluster, caplog):
     app.send(b"a", [[1, 2, 3]], partition=0)
     place = app.topic("observations"), 0
-    admin = clients.connect(load_settings(bootstrap_servers=app.address))
+    caplog.set_level("DEBUG", "covstream.librdkafka")
+    admin = clients.connect(load_settings(bootstrap_servers=app.address, kafka={"debug": "broker"}))
     assert offsets.extents(admin, [place]) == {place: (0, 1)}
     with cluster.killed(cluster.leader(place)), pytest.raises(KafkaException):
         offsets.extents(admin, [place])
+    admin.poll(0)
+    assert 3 < caplog.text.count("Connecting to") < 200
 
 
 def test_a_worker_takes_over_after_its_coordinators_have_moved(app, cluster, load):
@@ -89,4 +92,5 @@ def test_a_call_that_never_returns_is_given_up(app, load):
         worker.wait(lambda: "did not end a transaction in time" in worker.log, "the deadline", 60)
         load.advance()
     load.check()
+    assert not worker.events("partitions revoked")
     worker.stop()

@@ -53,7 +53,13 @@ _COMMON = {
     "metadata.max.age.ms": 900_000,
     "api.version.request.timeout.ms": 4000,
 }
-_ADMIN = {"socket.timeout.ms": 10_000, "allow.auto.create.topics": False}
+_ADMIN = {
+    "socket.timeout.ms": 10_000,
+    "allow.auto.create.topics": False,
+    # A request that opens a connection on demand skips the backoff. It would then try a dead broker
+    # thousands of times a second, and take a core while the cluster is failing over.
+    "enable.sparse.connections": False,
+}
 _CONSUMER = {
     "socket.timeout.ms": 10_000,
     "enable.auto.commit": False,
@@ -70,6 +76,9 @@ _PRODUCER = {
     "message.max.bytes": 64 << 20,
     "allow.auto.create.topics": False,
 }
+# A request for a coordinator that has died is tried again only when some connection changes its
+# state. Closing idle ones sees to that.
+TRANSACTIONAL = {"connections.max.idle.ms": 5000, "retry.backoff.ms": 10}
 
 
 def _build(
