@@ -17,7 +17,6 @@ settings:
   partitions: 12
   replicationFactor: 3
   window: 1h
-  maxStreams: 35000
 
 resources:
   requests: {cpu: 1500m, memory: 4Gi}

@@ -34,8 +34,6 @@ settings:
   # Also weigh recent rows more (halfLife: 1h), or forecast the next period (forecast: 1d).
   # For one reading a record, such as ticks keyed by symbol (docs/sampling.md):
   #   {seriesField: "@key", valueField: price, stream: prices, sample: 1m, change: log-return}
-  # Per worker. This many streams of 16 features, with a window, fit the memory limit below.
-  maxStreams: 15000
   httpPort: 9464
 
 # A table from `covstream calibrate`. Giving one selects calibrated bounds.
@@ -65,6 +63,7 @@ strategy:
 terminationGracePeriodSeconds: 60
 
 # A worker has one busy thread, and the Kafka client's beside it. A CPU limit only adds latency.
+# It admits as many streams as its memory limit holds (docs/operations.md#memory).
 resources:
   requests: {cpu: 1, memory: 2Gi}
   limits: {memory: 2Gi}

@@ -25,6 +25,7 @@ MAX_FEATURES = 256
 _UNIT_MS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000}
 _LONGEST_MS = 36_500 * _UNIT_MS["d"]
 _LEAST_FUTURE_MS = 5000
+_UNIT_BYTES = {"": 1, "M": 10**6, "G": 10**9, "T": 10**12, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40}
 
 
 def _names(value: object) -> object:
@@ -79,6 +80,15 @@ def duration_text(length: int) -> str:
 
 def _duration(least_ms: int) -> BeforeValidator:
     return BeforeValidator(lambda v: milliseconds(v, least_ms) if isinstance(v, str) else v)
+
+
+def _size(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) ?(?:([MGT]i?)B?)?", value.strip())
+    if not match:
+        raise ValueError("takes a size such as 2Gi, 1500Mi or 4G")
+    return int(float(match[1]) * _UNIT_BYTES[match[2] or ""])
 
 
 def _upper(value: object) -> object:
@@ -139,6 +149,7 @@ class Settings(BaseSettings):
     snapshot_interval_ms: int = Field(1000, ge=0)
     checkpoint_interval_ms: int = Field(300_000, ge=100)
     max_streams: int = Field(200_000, ge=1)
+    memory_limit: Annotated[int, BeforeValidator(_size), Field(ge=1)] | None = None
     stream_ttl: Duration | None = None
     on_input_gap: Literal["stop", "continue"] = "stop"
 

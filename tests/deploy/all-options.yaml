@@ -33,6 +33,7 @@ settings:
   snapshotIntervalMs: 0
   checkpointIntervalMs: 60000
   maxStreams: 1000000
+  memoryLimit: 1500Mi
   streamTtl: 7d
   onInputGap: continue
   manageTopics: false

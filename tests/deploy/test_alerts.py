@@ -35,6 +35,7 @@ HEALTHY = {
     "covstream_unpublished_age_seconds": "1x60",
     "covstream_streams": "100x60",
     "covstream_max_streams": "1000x60",
+    "covstream_unloaded_partitions": "0x60",
     "covstream_checkpoint_age_seconds": "200x60",
     "covstream_restoring_partitions": "0x60",
 }
@@ -59,6 +60,7 @@ CASES = {
     "CovstreamIntervalsStuck": ("covstream_read_mark_age_seconds", "0+60x60", "0+60x50 1x9"),
     "CovstreamInputLost": ("covstream_input_gaps_total", "1x60", "1x30 0x29"),
     "CovstreamNearStreamLimit": ("covstream_streams", "950x60", "850x60"),
+    "CovstreamOutOfMemory": ("covstream_unloaded_partitions", "0x50 1x9", "0x57 1x2"),
     "CovstreamCheckpointOverdue": ("covstream_checkpoint_age_seconds", "0+60x60", "600x60"),
     "CovstreamRestoreSlow": ("covstream_restoring_partitions", "0x40 2x19", "0x50 2x9"),
     "CovstreamAborting": ("covstream_aborts_total", "0+2x60", "0x50 50x9"),

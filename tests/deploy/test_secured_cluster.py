@@ -80,13 +80,17 @@ def test_the_documented_acls_suffice_and_no_secret_shows(cluster, covstream, sta
     assert covstream("sender", "least", "send", "other.csv")[0] == 0
     wait_for(lambda: 'reason="no_features"} 1' in get(port, "/metrics"), worker.output)
     assert "no_features" in covstream("operator", "least", "dead-letters")[1]
-    for command in ["dead-letters", "--resend"], ["reset", "rows"]:
+    for command in ["state", "export", "saved"], ["dead-letters", "--resend"], ["reset", "rows"]:
         code, _, err = covstream("operator", "least", *command)
         assert code == 0, err
     wait_for(lambda: 'reason="no_features"} 2' in get(port, "/metrics"), worker.output)
     with closing(Consumer({"bootstrap.servers": cluster.broker.address, "group.id": "x"})) as admin:
         deltas = TopicPartition("least.deltas", 0)
         wait_for(lambda: admin.get_watermark_offsets(deltas, 10)[0], "covered deltas to be deleted")
+
+    cluster.grant(documented_acls("moved"))
+    code, _, err = covstream("worker", "moved", "state", "import", "saved")
+    assert code == 0, err
 
     shown = get(port, "/metrics") + " ".join(psutil.Process(worker.pid).cmdline())
     worker.stop()

@@ -121,6 +121,19 @@ def test_bad_input_and_slow_output(app, start, tmp_path):
     alerts.fire("DeadLetters", "RowsSkipped", "NearStreamLimit", *slowness, while_doing=send)
 
 
+def test_streams_that_do_not_fit(app, start, tmp_path):
+    alerts = Alerts(start, tmp_path)
+    app.settings["http_port"] = alerts.port
+    worker = app.start_worker()
+    for key in range(20):
+        app.send(b"%d" % key, [[1, 2, 3]] * 200)
+    for key in range(20):
+        app.snapshot(b"%d" % key, 200)
+    worker.stop()
+    app.start_worker(memory_limit=100_000)
+    alerts.fire("OutOfMemory")
+
+
 def test_a_worker_that_keeps_going_down_and_loses_input_meanwhile(app, start, tmp_path):
     alerts = Alerts(start, tmp_path, [("[30m]", "[300m]")])  # a start takes seconds, here too
     app.settings |= {"http_port": alerts.port, "on_input_gap": "continue"}

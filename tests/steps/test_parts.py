@@ -35,6 +35,9 @@ class Log(Part):
     def nbytes(self):
         return 8 * sum(map(len, self.values.values()))
 
+    def stream_bytes(self, grace):
+        return 0
+
     def resize(self, slots):
         self.values = {slot: self.values.get(slot, []) for slot in range(slots)}
 
@@ -45,7 +48,7 @@ class Log(Part):
         for slot, value in zip(parcels.headers["stream"], parcels.values.tolist(), strict=True):
             self.values[slot].append(value)
 
-    def save(self, slot):
+    def save(self, slot, kept=None):
         return json.dumps(self.values[slot]).encode()
 
     def load(self, slot, saved):

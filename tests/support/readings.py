@@ -102,6 +102,14 @@ class Topic(Steps):
         return [json.loads(record.value) for record in self.dead_letters]
 
 
+def long_file(path, *columns):
+    """The frame that `reference_rows` takes, from a file's time, series and value columns."""
+    frame = pd.read_csv(path)[list(columns)]
+    frame.columns = ["time", "series", "value"]
+    frame["time"] = pd.to_datetime(frame["time"]).astype("datetime64[ms]").astype(np.int64)
+    return frame.sort_values("time", kind="stable")
+
+
 def reference_rows(frame, features, sample, fill=0, change=None):
     """The rows of a frame of `time` (epoch ms), `series` and `value`, in which later lines win."""
     frame = frame[frame["series"].isin(features)].dropna().sort_values("time", kind="stable")

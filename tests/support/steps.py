@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 
+from covstream.decode.incoming import EVENT_TIME
 from covstream.records.checkpoint import (
     PROGRESS_KEY,
     Progress,
@@ -47,12 +48,17 @@ class Steps:
         self.partition.replay_until = len(self.deltas)
         self.merge()
 
-    def accumulate(self, keys, rows, times=0):
-        """One commit of one record a row. `keys` is a key for each row, or one for all."""
+    def accumulate(self, keys, rows, times=0, stamped=True):
+        """One commit of one record a row. `keys` is a key for each row, or one for all.
+
+        Unless `stamped`, the times go in headers, so that no row waits for a read mark.
+        """
         rows = np.asarray(rows, dtype=np.float64)
         keys = [keys] * len(rows) if isinstance(keys, bytes) else list(keys)
         times = np.zeros(len(rows), np.int64) + times
         batch = Batch(keys, [row.tobytes() for row in rows], times, [None] * len(rows))
+        if not stamped:
+            batch.headers, batch.timestamps = [[(EVENT_TIME, b"%d" % t)] for t in times], 0 * times
         assert not self.accumulator.add(batch, self.now)
         self.deltas += [(record.value, self.now) for record in self.accumulator.take().records]
 
@@ -60,8 +66,8 @@ class Steps:
         for offset in range(self.partition.position, len(self.deltas)):
             self.merger.add(0, offset, *self.deltas[offset], self.now)
 
-    def send(self, keys, rows, times=0):
-        self.accumulate(keys, rows, times)
+    def send(self, keys, rows, times=0, stamped=True):
+        self.accumulate(keys, rows, times, stamped)
         self.merge()
 
     def commit(self):

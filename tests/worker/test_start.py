@@ -98,8 +98,8 @@ def test_many_input_partitions_take_few_clients(app):
 def test_sigterm_is_heeded_while_kernels_compile(app, tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "kernels"))
     announcing = patched(
-        "import logging; from covstream.worker import loop; real = loop.warm_up\n"
-        "loop.warm_up = lambda *a: (logging.warning('begun'), real(*a), logging.warning('done'))"
+        "import logging; from covstream.worker import lives; real = lives.warm_up\n"
+        "lives.warm_up = lambda *a: (logging.warning('begun'), real(*a), logging.warning('done'))"
     )
     worker = app.start_worker(announcing)
     worker.wait(lambda: worker.events("begun"), "the compiler")

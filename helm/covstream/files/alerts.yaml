@@ -30,6 +30,7 @@ groups:
         expr: >-
           covstream_ready{job="covstream"} == 0
           unless covstream_restoring_partitions{job="covstream"} > 0
+          unless covstream_unloaded_partitions{job="covstream"} > 0
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -105,7 +106,13 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: A worker holds over 90% of the streams that it may.
+          summary: A worker holds over 90% of the streams that its memory and MAX_STREAMS admit.
+      - alert: CovstreamOutOfMemory
+        expr: covstream_unloaded_partitions{job="covstream"} > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A worker has no memory for some partitions, whose streams are not published.
       - alert: CovstreamCheckpointOverdue
         expr: covstream_checkpoint_age_seconds{job="covstream"} > 1800
         for: 10m

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import time
 from collections.abc import Iterable, Iterator
 
 import msgspec
@@ -12,6 +11,7 @@ from covstream.cli.file_flags import add_file_flags, open_file, tell
 from covstream.cli.flags import SAMPLING, STATISTICS, add_setting_flags, settings_from
 from covstream.cli.offline import in_commits, read_through, telling_of_compiles
 from covstream.client.snapshot import WARNINGS
+from covstream.clock import now_ms
 from covstream.decode.times import iso_time
 from covstream.files.chunk import Chunk
 from covstream.files.outgoing import decoded
@@ -112,7 +112,7 @@ class _Future:
     def left_out_of(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         for chunk in chunks:
             if self._limit is not None and chunk.event_times is not None:
-                ahead = chunk.event_times > time.time_ns() // 10**6 + self._limit
+                ahead = chunk.event_times > now_ms() + self._limit
                 if np.any(ahead):
                     at = ahead.argmax()
                     when = iso_time(int(chunk.event_times[at]))

@@ -11,6 +11,7 @@ _HELP = {
     "features": "names such as temp,dewp, or a count",
     "input_topics": "comma-separated topics of observations",
     "output_topic": "topic of snapshots",
+    "partitions": "partitions of the topics that are created",
     "input_format": "json or f64",
     "time_format": "a unit such as ms, an order such as dmy, or a strptime pattern",
     "series_field": "field that names a reading's feature, or @key",

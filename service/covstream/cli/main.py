@@ -24,6 +24,7 @@ COMMANDS = {
     "serve": "serve the latest snapshots over HTTP, and as Prometheus gauges",
     "calibrate": "build a conformal calibration table from past data",
     "reset": "forget one stream",
+    "state": "export an application's state to a file, or import one",
     "dead-letters": "list dead letters, or send them again",
 }
 

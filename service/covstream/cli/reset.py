@@ -9,7 +9,7 @@ from confluent_kafka.admin import AdminClient
 
 from covstream.cli.flags import CLUSTER, add_setting_flags, settings_from
 from covstream.kafka import clients, topics
-from covstream.kafka.reader import latest_records
+from covstream.kafka.reader import latest_records, scan
 from covstream.kafka.replies import Gone, patiently
 from covstream.records.checkpoint import chunk_key
 from covstream.records.delta import encode_reset, route
@@ -42,7 +42,7 @@ def _find(settings: Settings, admin: AdminClient, name: str) -> tuple[bytes, int
         for key in stream_keys(name):
             partition = int(route([key], manifest.delta_partitions)[0])
             place = settings.checkpoint_topic, partition
-            if latest_records(settings, admin, place, never, chunk_key(key, 0).__eq__):
+            if latest_records(scan(settings, admin, place, never), chunk_key(key, 0).__eq__):
                 return key, partition
     raise Gone(
         f"application {settings.application_id} has no stream {name}; "

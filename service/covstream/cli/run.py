@@ -30,8 +30,8 @@ def run(args: argparse.Namespace) -> int:
     from covstream.listener import listening
     from covstream.worker.health import Health
     from covstream.worker.http import answer
+    from covstream.worker.lives import run_worker
     from covstream.worker.logs import logging_as_json
-    from covstream.worker.loop import run_worker
     from covstream.worker.metrics import Metrics
 
     metrics, health = Metrics(), Health()

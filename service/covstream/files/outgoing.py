@@ -6,7 +6,6 @@ timestamps, refuses those far ahead of its clock, and takes none from before 197
 """
 
 import os
-import time
 from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from covstream.clock import now_ms
 from covstream.decode.incoming import EVENT_TIME
 from covstream.decode.json_values import as_object, field_path
 from covstream.decode.layout import RECORD_KEY
@@ -64,7 +64,7 @@ def records(
 
 def _event_times(chunk: Chunk) -> Ints:
     if chunk.event_times is None:
-        return np.full(len(chunk.rows), time.time_ns() // 10**6)
+        return np.full(len(chunk.rows), now_ms())
     return np.ascontiguousarray(chunk.event_times)
 
 

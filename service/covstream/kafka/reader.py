@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing
 from typing import Any
 
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 TO_THE_END = {"enable.partition.eof": True, "fetch.wait.max.ms": 50}
 """Tuning for a reader that must know when it has all: its last offsets may be compacted away."""
-_SCAN_STALL_SECONDS = 15
+STALL_SECONDS = 15
 _MOVED = {
     KafkaError._AUTO_OFFSET_RESET,
     KafkaError._UNKNOWN_PARTITION,
@@ -154,22 +154,18 @@ def scan(
             fetched_end = fetched_end or reader.ends().get(place)
             if reader.positions[place] > position:
                 position, moved_at = reader.positions[place], time.monotonic()
-            elif time.monotonic() - moved_at > _SCAN_STALL_SECONDS:
+            elif time.monotonic() - moved_at > STALL_SECONDS:
                 raise no_answer(
                     f"{place_name(place)}, which an open transaction or an absent broker holds back"
                 )
 
 
 def latest_records(
-    settings: Settings,
-    admin: AdminClient,
-    place: Place,
-    cancelled: threading.Event,
-    wanted: Callable[[bytes], bool],
+    messages: Iterable[Message], wanted: Callable[[bytes], bool] = lambda key: True
 ) -> dict[bytes, tuple[int, bytes]]:
     """The offset and value of each wanted key's last record, as compaction would leave them."""
     latest: dict[bytes, tuple[int, bytes]] = {}
-    for message in scan(settings, admin, place, cancelled):
+    for message in messages:
         key, value = message.key() or b"", message.value()
         if value is None:
             latest.pop(key, None)

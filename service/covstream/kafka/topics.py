@@ -82,6 +82,11 @@ def describe(admin: AdminClient, name: str) -> Topic | None:
     return Topic(len(found.partitions), str(found.topic_id))
 
 
+def cluster_id(admin: AdminClient) -> str:
+    """Raises KafkaException."""
+    return admin.list_topics(timeout=REQUEST_SECONDS).cluster_id or ""
+
+
 def configuration(admin: AdminClient, name: str) -> Config:
     """Raises KafkaException, or CovstreamError if denied."""
     resource = ConfigResource(ResourceType.TOPIC, name)

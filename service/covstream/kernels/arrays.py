@@ -1,6 +1,7 @@
 """Arrays that grow."""
 
-from typing import TypeVar
+import math
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,3 +14,8 @@ def lengthened(table: NDArray[_Scalar], rows: int) -> NDArray[_Scalar]:
     longer = np.zeros((rows, *table.shape[1:]), dtype=table.dtype)
     longer[: len(table)] = table
     return longer
+
+
+def row_bytes(*tables: NDArray[Any]) -> int:
+    """The size of one row of each table, even of those that have none yet."""
+    return sum(table.itemsize * math.prod(table.shape[1:]) for table in tables)

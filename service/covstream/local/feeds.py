@@ -3,7 +3,6 @@
 Each feed counts the rows or readings that it has `sent`, and the `rows` that snapshots will show.
 """
 
-import time
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
@@ -12,6 +11,7 @@ import numpy as np
 import orjson
 
 from covstream.client.snapshot import Floats
+from covstream.clock import now_ms
 from covstream.files.chunk import Chunk
 from covstream.files.outgoing import records
 from covstream.records.messages import Outgoing
@@ -77,7 +77,7 @@ class SyntheticFeed:
         self.sent = self.rows = 0
         self._topic = settings.input_topics[0]
         self._random = np.random.default_rng(1)
-        self._start_ms = _now_ms()
+        self._start_ms = now_ms()
         self._ticks = 0
 
     def due(self, seconds: float) -> list[Outgoing]:
@@ -107,7 +107,7 @@ class _ClosedIntervals:
     def add(self, stream: bytes, event_time: int) -> None:
         """Take a stream's latest reading."""
         sample, ends = self._settings.sample or 1, self._open[stream]
-        if event_time > _now_ms() + (self._settings.future_limit_ms or 0):
+        if event_time > now_ms() + (self._settings.future_limit_ms or 0):
             return
         if not ends or ends[-1] <= event_time:
             ends.append(event_time // sample * sample + sample)
@@ -126,7 +126,7 @@ class TickFeed:
         self._topic = settings.input_topics[0]
         self._random = np.random.default_rng(1)
         self._intervals = _ClosedIntervals(settings)
-        self._start_ms, self._elapsed_ms = _now_ms(), 0
+        self._start_ms, self._elapsed_ms = now_ms(), 0
         self._prices = np.full(len(_TRADES_A_SECOND), 100.0)
 
     def due(self, seconds: float) -> list[Outgoing]:
@@ -172,7 +172,3 @@ class FileFeed:
             if settings.sample and chunk.event_times is not None and has_reading[i]:
                 self._intervals.add(key, int(chunk.event_times[i]))
             yield Outgoing(settings.input_topics[0], key, value, headers=headers)
-
-
-def _now_ms() -> int:
-    return time.time_ns() // 10**6

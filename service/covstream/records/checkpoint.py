@@ -112,6 +112,11 @@ def position_key(topic: str, partition: int) -> bytes:
     return POSITION_PREFIX + f"{topic}:{partition}".encode()
 
 
+def parse_position_key(record_key: bytes) -> tuple[str, int]:
+    topic, _, partition = record_key.removeprefix(POSITION_PREFIX).decode().rpartition(":")
+    return topic, int(partition)
+
+
 def chunk_key(key: bytes, chunk: int) -> bytes:
     return _STREAM_PREFIX + chunk.to_bytes(2, "little") + key
 

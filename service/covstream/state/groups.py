@@ -15,6 +15,7 @@ from covstream.kernels.jit import Floats, Ints, Records, inner, inplace
 from covstream.kernels.lanes import copy_values
 from covstream.state.pairs import ANY, pairs_of
 from covstream.state.parcels import PARCEL, TICK, Parcels, Rows
+from covstream.state.selection import Selection
 from covstream.stats.summary import BLOCK_ROWS, Workspace, add_rows, diagonal, workspace
 from covstream.stats.weighted import WEIGHT, merge_weighted, weigh, weighted_size
 
@@ -173,3 +174,11 @@ def pack_summaries(groups: Groups, headers: Records, summaries: Floats) -> Parce
     _weigh_each(values, headers["latest"].copy(), groups.half_life, groups.p)
     headers["size"] = values.shape[1]
     return Parcels(headers, values.ravel())
+
+
+def narrow_parcel(parcel: Floats, kept: Selection) -> Floats:
+    """A parcel's values, with only the `kept` features."""
+    head, body = np.split(parcel, [_BODY])
+    if head[_SUMMARISED]:
+        return np.append(head, body[kept.weighted])
+    return np.append(head, body.reshape(-1, 1 + kept.p)[:, np.append(0, 1 + kept.features)])

@@ -1,7 +1,6 @@
 """Kernels for a stream's open intervals: readings go in, and a row comes out as each closes.
 
-An interval's number is its start divided by its length. A stream's open intervals are a list,
-oldest first, of nodes from a pool. Node 0 means none; its `later` starts the list of free nodes.
+An interval's number is its start divided by its length. Open ones are kept as `nodes` describes.
 """
 
 import math
@@ -10,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from covstream.kernels.jit import Floats, Ints, Records, inner, kernel
+from covstream.state.nodes import free_oldest, node_for
 from covstream.state.readings import WORDS, replaces
 from covstream.state.tables import NEVER
 from covstream.stats.estimators import LARGEST_VALUE
@@ -22,7 +22,7 @@ STREAM = np.dtype(
         ("late", "<i8"),
         ("open", "<i8"),  # how many intervals are
         ("oldest_node", "<i8"),
-        ("last_node", "<i8"),  # the one that was last written, where the next search starts
+        ("last_node", "<i8"),
     ]
 )
 FEATURE = np.dtype(
@@ -33,7 +33,6 @@ FEATURE = np.dtype(
         ("filled", "<i8"),
     ]
 )
-NODE = np.dtype([("interval", "<i8"), ("later", "<i8")])
 CELL = np.dtype([("time", "<i8"), ("value", "<f8"), ("source", "<i8")])
 
 
@@ -94,31 +93,6 @@ def sift(
     return intervals
 
 
-@inner
-def _node_for(state: Intervals, stream: np.void, interval: int) -> int:
-    """The node of this interval, which is opened if need be."""
-    nodes = state.nodes
-    earlier, node = 0, stream["last_node"]
-    if node == 0 or nodes[node]["interval"] > interval:
-        node = stream["oldest_node"]
-    while node and nodes[node]["interval"] < interval:
-        earlier, node = node, nodes[node]["later"]
-    if node == 0 or nodes[node]["interval"] != interval:
-        later, node = node, nodes[0]["later"]
-        nodes[0]["later"] = nodes[node]["later"]
-        nodes[node]["interval"], nodes[node]["later"] = interval, later
-        for k in range(state.cells.shape[1]):
-            cell = state.cells[node, k]
-            cell["time"], cell["value"], cell["source"] = NEVER, np.nan, 0
-        if earlier:
-            nodes[earlier]["later"] = node
-        else:
-            stream["oldest_node"] = node
-        stream["open"] += 1
-    stream["last_node"] = node
-    return int(node)
-
-
 @kernel
 def place(state: Intervals, slots: Ints, readings: Records, intervals: Ints, order: Ints) -> int:
     """Enter readings in this order until no node is free. Returns how many it got through."""
@@ -126,7 +100,12 @@ def place(state: Intervals, slots: Ints, readings: Records, intervals: Ints, ord
         if state.nodes[0]["later"] == 0:
             return done
         i = order[done]
-        reading, node = readings[i], _node_for(state, state.streams[slots[i]], intervals[i])
+        reading, stream = readings[i], state.streams[slots[i]]
+        node, is_new = node_for(state.nodes, stream, intervals[i])
+        if is_new:
+            stream["open"] += 1
+            for cell in state.cells[node]:
+                cell["time"], cell["value"], cell["source"] = NEVER, np.nan, 0
         cell = state.cells[node, reading["feature"]]
         if replaces(reading["time"], reading["source"], cell["time"], cell["source"]):
             cell["time"], cell["value"] = reading["time"], reading["value"]
@@ -171,7 +150,7 @@ def close(rules: Rules, state: Intervals, before: int, out: Closed) -> tuple[int
         stream = state.streams[slot]
         while stream["open"]:
             node = stream["oldest_node"]
-            interval = nodes[node]["interval"]
+            interval = nodes[node]["number"]
             due = interval < stream["first_open"] or stream["open"] > rules.most_open
             if not due or interval >= before:
                 break
@@ -180,9 +159,6 @@ def close(rules: Rules, state: Intervals, before: int, out: Closed) -> tuple[int
             filled += _make_row(rules, state.features[slot], state.cells[node], interval, row)
             count += 1
             stream["first_open"] = max(stream["first_open"], interval + 1)
-            stream["oldest_node"] = nodes[node]["later"]
             stream["open"] -= 1
-            if stream["last_node"] == node:
-                stream["last_node"] = 0
-            nodes[node]["later"], nodes[0]["later"] = nodes[0]["later"], node
+            free_oldest(nodes, stream)
     return count, filled

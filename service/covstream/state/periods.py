@@ -1,8 +1,7 @@
 """Kernels for streams' forecast periods: parcels go into those that are open, and each is judged
 and learnt from as it closes.
 
-A period's number is its start divided by its length. A stream's open periods are a list, oldest
-first, of nodes from a pool. Node 0 means none; its `later` starts the list of free nodes.
+A period's number is its start divided by its length. Open ones are kept as `nodes` describes.
 """
 
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 
 from covstream.kernels.jit import Floats, Ints, Records, inner, inplace
 from covstream.state.groups import COUNT, EARLIEST, Groups, add_parcel
+from covstream.state.nodes import free_oldest, node_for
 from covstream.state.parcels import Parcels
 from covstream.stats import tracking
 from covstream.stats.tracking import CORRELATION, COVARIANCE, FEWEST_ROWS, VARIANCE
@@ -24,10 +24,9 @@ STREAM = np.dtype(
         ("periods", "<i8"),  # how many have been judged
         ("silenced", "<i8"),  # whether its open period is shown as closed, but may yet get rows
         ("oldest_node", "<i8"),
-        ("last_node", "<i8"),  # the one that was last written, where the next search starts
+        ("last_node", "<i8"),
     ]
 )
-NODE = np.dtype([("period", "<i8"), ("later", "<i8")])
 NEWS = np.dtype([("judged", "i8"), ("missed", "i8"), ("late", "i8"), ("opened", "i8")])
 """What has happened to all streams: to covariance entries, rows and nodes."""
 
@@ -83,7 +82,7 @@ def _learn(rules: Rules, places: Records, streams: Streams, slot: int, summaries
 @inner
 def _is_due(rules: Rules, stream: np.void, nodes: Records, settled: int) -> bool:
     node = stream["oldest_node"]
-    return bool(node != 0 and (nodes[node]["period"] + 1) * rules.period <= settled)
+    return bool(node != 0 and (nodes[node]["number"] + 1) * rules.period <= settled)
 
 
 @inplace
@@ -95,32 +94,8 @@ def _close_oldest(rules: Rules, places: Records, streams: Streams, slot: int, po
     news["judged"] += tally["judged"] - judged
     news["missed"] += tally["missed"] - missed
     news["opened"] -= 1
-    stream["first_open"], stream["oldest_node"] = nodes[node]["period"] + 1, nodes[node]["later"]
-    if stream["last_node"] == node:
-        stream["last_node"] = 0
-    nodes[node]["later"], nodes[0]["later"] = nodes[0]["later"], node
-
-
-@inner
-def _node_for(stream: np.void, pool: Pool, period: int) -> int:
-    """The node of this period, which is opened if need be."""
-    nodes, earlier, node = pool.nodes, 0, stream["last_node"]
-    if node == 0 or nodes[node]["period"] > period:
-        node = stream["oldest_node"]
-    while node and nodes[node]["period"] < period:
-        earlier, node = node, nodes[node]["later"]
-    if node == 0 or nodes[node]["period"] != period:
-        later, node = node, nodes[0]["later"]
-        nodes[0]["later"] = nodes[node]["later"]
-        nodes[node]["period"], nodes[node]["later"] = period, later
-        pool.summaries[node].fill(0.0)
-        pool.news[0]["opened"] += 1
-        if earlier:
-            nodes[earlier]["later"] = node
-        else:
-            stream["oldest_node"] = node
-    stream["last_node"] = node
-    return int(node)
+    stream["first_open"] = nodes[node]["number"] + 1
+    free_oldest(nodes, stream)
 
 
 @inplace
@@ -142,7 +117,11 @@ def add(
             stream["late"] += int(parcel[COUNT])
             pool.news[0]["late"] += int(parcel[COUNT])
         else:
-            add_parcel(groups, parcel, pool.summaries[_node_for(stream, pool, period)])
+            node, is_new = node_for(pool.nodes, stream, period)
+            if is_new:
+                pool.summaries[node].fill(0.0)
+                pool.news[0]["opened"] += 1
+            add_parcel(groups, parcel, pool.summaries[node])
             stream["since"], stream["silenced"] = min(stream["since"], int(parcel[EARLIEST])), 0
     return len(parcels.headers), used
 
@@ -167,7 +146,7 @@ def write_out(rules: Rules, places: Records, copies: Streams, pool: Pool, out: F
         stream = copies.counters[slot]
         node = stream["oldest_node"]
         if node:
-            stream["first_open"] = pool.nodes[node]["period"] + stream["silenced"]
+            stream["first_open"] = pool.nodes[node]["number"] + stream["silenced"]
         if stream["silenced"]:
             _learn(rules, places, copies, slot, pool.summaries[node])
         for entry in range(len(places)):

@@ -10,6 +10,7 @@ from covstream.kernels.jit import Floats, Ints, inner
 from covstream.kernels.lanes import LANES, prefetch
 
 _MOST_FETCHED = 256
+_MOVED_BYTES = 16 << 20
 
 
 @inner
@@ -39,11 +40,14 @@ def fetch(table: Floats | Ints, row: int) -> None:
 
 
 def grown(pool: Floats, free: Ints, more: int) -> tuple[Floats, Ints]:
-    """A copy of the pool with `more` free summaries added."""
+    """A pool with `more` free summaries added. The old one is emptied, and must have no views."""
     spare, old = int(free[0]), len(pool)
     new = old + more
     larger = np.empty((new, pool.shape[1]))  # pages are not resident until they are taken
-    larger[:old] = pool
+    # It shrinks as it is copied, or a large pool would take twice its memory for a moment.
+    for start in reversed(range(0, old, _MOVED_BYTES // pool[0].nbytes)):
+        larger[start : len(pool)] = pool[start:]
+        pool.resize((start, larger.shape[1]), refcheck=False)
     stack = np.zeros(new, dtype=np.int64)
     stack[0] = spare + new - old
     stack[1 : stack[0] + 1] = np.concatenate([np.arange(new - 1, old - 1, -1), free[1 : spare + 1]])

@@ -6,6 +6,7 @@ import numpy as np
 
 from covstream.kernels.jit import Floats, Ints, Records, inner, kernel
 from covstream.state.parcels import PARCEL, TICK, Parcels, by_stream
+from covstream.state.selection import Selection
 
 READING = np.dtype(
     [("time", "<i8"), ("value", "<f8"), ("source", "<u4"), ("feature", "<u2"), ("count", "<u2")]
@@ -92,3 +93,13 @@ def unpack_readings(parcels: Parcels) -> tuple[Ints, Records]:
     """Each reading's stream, and the readings."""
     streams = np.repeat(parcels.headers["stream"], parcels.headers["size"] // WORDS)
     return streams, parcels.values.view(READING)
+
+
+def narrow_readings(parcel: Floats, kept: Selection) -> Floats:
+    """A parcel's readings of the `kept` features."""
+    numbers = np.full(kept.p, -1)
+    numbers[kept.features] = np.arange(len(kept.features))
+    readings: Records = parcel.view(READING)
+    readings = readings[numbers[readings["feature"]] >= 0]
+    readings["feature"] = numbers[readings["feature"]]
+    return np.frombuffer(readings)

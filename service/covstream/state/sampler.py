@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.kernels.arrays import lengthened
+from covstream.kernels.arrays import lengthened, row_bytes
 from covstream.kernels.jit import Ints, Records
 from covstream.state import intervals
-from covstream.state.intervals import CELL, FEATURE, NODE, STREAM, Closed, Intervals, Rules
+from covstream.state.intervals import CELL, FEATURE, STREAM, Closed, Intervals, Rules
+from covstream.state.nodes import NODE, free_all, has_free, nodes_of, open_all, with_more
 from covstream.state.readings import unpack_readings
+from covstream.state.selection import Selection
 from covstream.state.tables import NEVER
 from covstream.state.timeline import Released
 
@@ -49,6 +51,12 @@ class Sampler:
     def nbytes(self) -> int:
         return self._state.streams.nbytes + self._state.features.nbytes + self._open_bytes
 
+    def stream_bytes(self, grace: int) -> int:
+        """The memory that a stream takes with as many intervals open as the grace allows."""
+        open_intervals = min(grace // self._rules.interval + 2, self._rules.most_open)
+        fixed = row_bytes(self._state.streams, self._state.features)
+        return fixed + open_intervals * self._node_bytes
+
     def resize(self, slots: int) -> None:
         state = self._state
         self._state = state._replace(
@@ -57,8 +65,7 @@ class Sampler:
 
     def clear(self, slot: int) -> None:
         streams, features, nodes, _ = self._state
-        if own := self._nodes_of(slot):
-            nodes["later"][own[-1]], nodes["later"][0] = nodes["later"][0], own[0]
+        free_all(nodes, streams[slot])
         streams[slot], features[slot] = (NEVER, NEVER, 0, 0, 0, 0), (np.nan, NEVER, np.nan, 0)
 
     def add(self, released: Released) -> tuple[Late, Iterator[Closed]]:
@@ -77,24 +84,27 @@ class Sampler:
         streams, features = self._state.streams, self._state.features
         return features["filled"][slots].tolist(), streams["late"][slots].tolist()
 
-    def save(self, slot: int) -> bytes:
+    def save(self, slot: int, kept: Selection | None = None) -> bytes:
         """The STREAM and its FEATUREs; then its open intervals' numbers (i64), and their CELLs."""
-        streams, features, nodes, cells = self._state
-        own, stream = self._nodes_of(slot), streams[slot].copy()
-        stream["oldest_node"] = stream["last_node"] = 0
-        parts = stream, features[slot], nodes["interval"][own], cells[own]
-        return b"".join(part.tobytes() for part in parts)
+        stream, features = self._state.streams[slot].copy(), self._state.features[slot]
+        own = nodes_of(self._state.nodes, stream)
+        numbers, cells = self._state.nodes["number"][own], self._state.cells[own]
+        if kept:
+            features, cells = features[kept.features], cells[:, kept.features]
+            has_readings = ~np.isnan(cells["value"]).all(axis=1)
+            numbers, cells = numbers[has_readings], cells[has_readings]
+        stream["open"], stream["oldest_node"], stream["last_node"] = len(numbers), 0, 0
+        return b"".join(part.tobytes() for part in (stream, features, numbers, cells))
 
     def load(self, slot: int, saved: bytes) -> None:
         (stream,), p = np.frombuffer(saved, STREAM, 1), self._state.cells.shape[1]
         count, at = int(stream["open"]), STREAM.itemsize + p * FEATURE.itemsize
-        own = np.array([self._take_node() for _ in range(count)], np.int64)
+        if not has_free(self._state.nodes, count):
+            self._grow(count)
         streams, features, nodes, cells = self._state
         streams[slot], features[slot] = stream, np.frombuffer(saved, FEATURE, p, STREAM.itemsize)
-        if count:
-            streams["oldest_node"][slot], nodes["later"][own] = own[0], np.append(own[1:], 0)
-            nodes["interval"][own] = np.frombuffer(saved, "<i8", count, at)
-            cells[own] = np.frombuffer(saved, CELL, count * p, at + 8 * count).reshape(count, p)
+        own = open_all(nodes, streams[slot], np.frombuffer(saved, "<i8", count, at))
+        cells[own] = np.frombuffer(saved[at + 8 * count :], CELL).reshape(count, p)
 
     @property
     def _open_bytes(self) -> int:
@@ -109,7 +119,7 @@ class Sampler:
             if not len(order):
                 return
             if 2 * self._open_bytes >= self._state.cells.nbytes - self._state.cells[0].nbytes:
-                self._grow()
+                self._grow(_WORKING_BYTES // self._node_bytes)
 
     def _close(self, before: int) -> Closed:
         most, p = self._state.cells.shape
@@ -117,26 +127,7 @@ class Sampler:
         count, filled = intervals.close(self._rules, self._state, before, out)
         return Closed(out.slots[:count], out.event_times[:count], out.rows[:count], filled)
 
-    def _grow(self) -> None:
-        old = len(self._state.nodes)
-        new = 2 * old + _WORKING_BYTES // self._node_bytes
-        nodes, cells = lengthened(self._state.nodes, new), lengthened(self._state.cells, new)
-        nodes["later"][old:] = np.append(np.arange(old + 1, new), nodes["later"][0])
-        nodes["later"][0] = old
+    def _grow(self, least: int) -> None:
+        nodes = with_more(self._state.nodes, len(self._state.nodes) + least)
+        cells = lengthened(self._state.cells, len(nodes))
         self._state = self._state._replace(nodes=nodes, cells=cells)
-
-    def _take_node(self) -> int:
-        if self._state.nodes["later"][0] == 0:
-            self._grow()
-        later = self._state.nodes["later"]
-        node = int(later[0])
-        later[0] = later[node]
-        return node
-
-    def _nodes_of(self, slot: int) -> list[int]:
-        later, node = self._state.nodes["later"], self._state.streams["oldest_node"][slot]
-        own = []
-        while node:
-            own.append(int(node))
-            node = later[node]
-        return own

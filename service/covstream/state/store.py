@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covstream.kernels.arrays import lengthened
+from covstream.kernels.arrays import lengthened, row_bytes
 from covstream.kernels.jit import Floats, Ints
 from covstream.state.estimates import Estimates, estimate
 from covstream.state.fold import fold_blocks, fold_panes, most_summaries
@@ -101,6 +101,13 @@ class Store:
         pool, free, *tables = self._state
         return int((len(pool) - free[0]) * pool[0].nbytes + sum(t.nbytes for t in tables))
 
+    @property
+    def stream_bytes(self) -> int:
+        """The memory that a full-grown stream takes, with its share of the spare slots."""
+        pool, free, *tables = self._state
+        summaries = most_summaries(self.shape) * (pool[0].nbytes + free.itemsize)
+        return int(summaries + row_bytes(*tables) * 5 // 4)
+
     def saved_bytes(self, slots: Ints) -> int:
         """About how large these streams are when saved."""
         state = self._state
@@ -111,7 +118,8 @@ class Store:
     def blank(self) -> Saved:
         """The saved state of a stream with no rows."""
         missing = np.zeros(self.shape.features, np.int64)
-        return Saved(self.shape.window, NO_ROWS, missing, missing[:0], self._state.pool[:0])
+        summaries = np.empty((0, summary_size(self.shape.features)))
+        return Saved(self.shape.window, NO_ROWS, missing, missing[:0], summaries)
 
     def open(self) -> int:
         """The slot of a new, empty stream."""

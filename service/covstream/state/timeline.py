@@ -7,6 +7,7 @@ A stream's time is its greatest event time, plus the silence since its last reco
 *settled* up to the stream's time less the grace.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -184,13 +185,21 @@ class Timeline:
         settled = np.where(moving & (clocks["latest"] != NEVER), times - self._grace, NEVER)
         return Released(Parcels(headers, self._values_of(entries)), before, settled)
 
-    def save(self, slot: int) -> bytes:
-        """The stream's `_CLOCK`, the number of its parcels (i64), their `_WAITING` and values."""
-        entries = self._waiting[self._of(slot)].copy()
+    def save(self, slot: int, narrow: Callable[[Floats], Floats] | None = None) -> bytes:
+        """The stream's `_CLOCK`, the number of its parcels (i64), their `_WAITING` and values.
+
+        `narrow` rewrites each parcel's values, and may leave none.
+        """
+        clock, entries = self._clocks[slot].copy(), self._waiting[self._of(slot)].copy()
         values = self._values_of(entries)
+        if narrow and len(entries):
+            parcels = list(map(narrow, np.split(values, np.cumsum(entries["size"])[:-1])))
+            values, entries["size"] = np.concatenate(parcels), list(map(len, parcels))
+            entries = entries[entries["size"] > 0]
+            clock["waiting_bytes"] = values.nbytes + entries.nbytes
         entries["slot"], entries["start"] = 0, np.cumsum(entries["size"]) - entries["size"]
         count = len(entries).to_bytes(8, "little")
-        return b"".join([self._clocks[slot].tobytes(), count, entries.tobytes(), values.tobytes()])
+        return b"".join([clock.tobytes(), count, entries.tobytes(), values.tobytes()])
 
     def load(self, slot: int, saved: bytes) -> None:
         self._clocks[slot] = np.frombuffer(saved, _CLOCK, 1)[0]

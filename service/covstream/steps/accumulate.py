@@ -9,7 +9,7 @@ from covstream.kernels.jit import Ints
 from covstream.kernels.strings import Strings
 from covstream.records.delta import PIECES, READINGS
 from covstream.records.marks import ALL_READ, Arrival
-from covstream.records.messages import Batch, Decoded, Outgoing, Rejection, SiteSummary
+from covstream.records.messages import Batch, Decoded, Headers, Outgoing, Rejection, SiteSummary
 from covstream.settings import Settings
 from covstream.state.parcels import Rows, by_stream
 from covstream.state.pieces import HEADER, SKIPPED, SUMMARY, Pieces, Runs, cut
@@ -91,12 +91,12 @@ class Accumulator:
         self._pack()
         return sum(self._outbox.sizes[name] for name in self._waiting)
 
-    def take(self, arrival: Arrival = ALL_READ) -> Output:
-        """Everything since the last call. It is then forgotten."""
+    def take(self, arrival: Arrival = ALL_READ, headers: Headers | None = None) -> Output:
+        """Everything since the last call, with these headers on deltas. It is then forgotten."""
         self._pack()
         output, topic = self.output, self._settings.delta_topic
         for partition, record in self._outbox.records(arrival if self._waiting else None):
-            output.add(Outgoing(topic, None, record, partition))
+            output.add(Outgoing(topic, None, record, partition, headers))
             output.counts["delta_bytes"] += len(record)
         self.drop()
         return output

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from covstream.kernels.arrays import lengthened
+from covstream.kernels.arrays import lengthened, row_bytes
 from covstream.kernels.jit import Floats, Ints, inplace
 from covstream.records.json_matrices import symmetric_json
 from covstream.state.groups import EARLIEST, Groups, add_parcel
 from covstream.state.parcels import Parcels
+from covstream.state.selection import Selection
 from covstream.state.tables import NEVER
 from covstream.stats.weighted import PRODUCTS, SQUARES, WEIGHT
 from covstream.steps.grouped import GroupedPart, writable
@@ -37,6 +38,9 @@ class Decayed(GroupedPart):
     def nbytes(self) -> int:
         return self._summaries.nbytes + self._since.nbytes
 
+    def stream_bytes(self, grace: int) -> int:
+        return row_bytes(self._summaries, self._since)
+
     def resize(self, slots: int) -> None:
         self._summaries = lengthened(self._summaries, slots)
         self._since = lengthened(self._since, slots)
@@ -48,8 +52,11 @@ class Decayed(GroupedPart):
         parcels = parcels._replace(values=writable(parcels.values))
         _add(self._groups, parcels, self._summaries, self._since)
 
-    def save(self, slot: int) -> bytes:
-        return bytes(self._since[slot].tobytes() + self._summaries[slot].tobytes())
+    def save(self, slot: int, kept: Selection | None = None) -> bytes:
+        summaries = self._summaries[slot]
+        if kept:
+            summaries = kept.of_groups(summaries, self._pairwise)
+        return bytes(self._since[slot].tobytes() + summaries.tobytes())
 
     def load(self, slot: int, saved: bytes) -> None:
         self._since[slot] = np.frombuffer(saved, "<i8", 1)[0]

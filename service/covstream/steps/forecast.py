@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from covstream.kernels.arrays import lengthened
+from covstream.kernels.arrays import lengthened, row_bytes
 from covstream.kernels.jit import Ints
 from covstream.records.json_matrices import symmetric_json
 from covstream.state import periods
 from covstream.state.groups import Groups
+from covstream.state.nodes import NODE, free_all, has_free, nodes_of, open_all, with_more
 from covstream.state.parcels import Parcels
-from covstream.state.periods import NEWS, NODE, STREAM, Pool, Rules, Streams
+from covstream.state.periods import NEWS, STREAM, Pool, Rules, Streams
+from covstream.state.selection import Selection
 from covstream.state.tables import NEVER
 from covstream.stats.tracking import FORECAST, RADIUS, TALLY
 from covstream.steps.grouped import GroupedPart, writable
@@ -46,14 +48,15 @@ class Forecast(GroupedPart):
         opened = int(self._pool.news["opened"][0]) * self._pool.summaries[0].nbytes
         return int(sum(table.nbytes for table in self._streams) + opened)
 
+    def stream_bytes(self, grace: int) -> int:
+        open_periods = grace // self._period + 2
+        return row_bytes(*self._streams) + open_periods * row_bytes(self._pool.summaries)
+
     def resize(self, slots: int) -> None:
         self._streams = Streams._make(lengthened(table, slots) for table in self._streams)
 
     def clear(self, slot: int) -> None:
-        if own := self._nodes_of(slot):
-            later = self._pool.nodes["later"]
-            later[own[-1]], later[0] = later[0], own[0]
-            self._pool.news["opened"] -= len(own)
+        self._pool.news["opened"] -= free_all(self._pool.nodes, self._streams.counters[slot])
         for table in self._streams:
             table[slot : slot + 1].view(np.uint8).fill(0)
         stream = self._streams.counters[slot]
@@ -62,7 +65,7 @@ class Forecast(GroupedPart):
     def add(self, parcels: Parcels, settled: Ints) -> None:
         headers, values = parcels.headers, writable(parcels.values)
         while len(headers):
-            self._make_room()
+            self._make_room(1)
             done, used = periods.add(
                 self._rules,
                 self._groups,
@@ -75,7 +78,7 @@ class Forecast(GroupedPart):
 
     def settle(self, settled: Ints) -> Ints:
         counters, nodes = self._streams.counters, self._streams.counters["oldest_node"]
-        ends = (self._pool.nodes["period"][nodes] + 1) * self._period
+        ends = (self._pool.nodes["number"][nodes] + 1) * self._period
         if self._sample:
             settled = settled // self._sample * self._sample  # a later interval is still open
         due = np.flatnonzero((nodes != 0) & (ends <= settled) & (counters["silenced"] == 0))
@@ -94,11 +97,19 @@ class Forecast(GroupedPart):
             news[name] = 0
         return counts
 
-    def save(self, slot: int) -> bytes:
-        own, (stream, *tables) = self._nodes_of(slot), (table[slot] for table in self._streams)
-        stream = stream.copy()
+    def save(self, slot: int, kept: Selection | None = None) -> bytes:
+        stream, forecasts, radii, tallies = (table[slot].copy() for table in self._streams)
+        own = nodes_of(self._pool.nodes, stream)
+        summaries = self._pool.summaries[own]
         stream["oldest_node"] = stream["last_node"] = 0
-        parts = stream, *tables, self._pool.nodes["period"][own], self._pool.summaries[own]
+        if kept:
+            forecasts, radii = forecasts[kept.entries], radii[kept.entries]
+            variances = np.array([forecasts["first"], forecasts["second"]])
+            forecasts["first"], forecasts["second"] = np.where(
+                kept.swapped, variances[::-1], variances
+            )
+            summaries = kept.of_groups(summaries, self._pairwise)
+        parts = stream, forecasts, radii, tallies, self._pool.nodes["number"][own], summaries
         return b"".join(part.tobytes() for part in parts)
 
     def load(self, slot: int, saved: bytes) -> None:
@@ -109,11 +120,11 @@ class Forecast(GroupedPart):
             at += row.nbytes
         shape = self._pool.summaries.shape[1:]
         count = (len(saved) - at) // (8 + self._pool.summaries[0].nbytes)
-        if own := [self._take_node() for _ in range(count)]:
-            nodes, summaries, _ = self._pool
-            self._streams.counters["oldest_node"][slot], nodes["later"][own] = own[0], [*own[1:], 0]
-            nodes["period"][own] = np.frombuffer(saved, "<i8", count, at)
-            summaries[own] = np.frombuffer(saved, "<f8", offset=at + 8 * count).reshape(-1, *shape)
+        self._make_room(count)
+        nodes, summaries, news = self._pool
+        own = open_all(nodes, self._streams.counters[slot], np.frombuffer(saved, "<i8", count, at))
+        summaries[own] = np.frombuffer(saved[at + 8 * count :], "<f8").reshape(count, *shape)
+        news["opened"] += count
 
     def describe(self, slots: Ints) -> list[dict[str, Any]]:
         copies, places = Streams._make(table[slots] for table in self._streams), self._groups.places
@@ -157,27 +168,8 @@ class Forecast(GroupedPart):
             }
         return fields
 
-    def _make_room(self) -> None:
-        """See that a node is free."""
+    def _make_room(self, wanted: int) -> None:
         nodes, summaries, news = self._pool
-        if nodes["later"][0] == 0:
-            old, new = len(nodes), 2 * len(nodes)
-            nodes = lengthened(nodes, new)
-            nodes["later"][0], nodes["later"][old:-1] = old, np.arange(old + 1, new)
-            self._pool = Pool(nodes, lengthened(summaries, new), news)
-
-    def _take_node(self) -> int:
-        self._make_room()
-        later = self._pool.nodes["later"]
-        node = int(later[0])
-        later[0] = later[node]
-        self._pool.news["opened"] += 1
-        return node
-
-    def _nodes_of(self, slot: int) -> list[int]:
-        later, node = self._pool.nodes["later"], self._streams.counters["oldest_node"][slot]
-        own = []
-        while node:
-            own.append(int(node))
-            node = later[node]
-        return own
+        if not has_free(nodes, wanted):
+            nodes = with_more(nodes, max(len(nodes), wanted))
+            self._pool = Pool(nodes, lengthened(summaries, len(nodes)), news)

@@ -4,8 +4,9 @@ import numpy as np
 
 from covstream.kernels.jit import Floats, Ints
 from covstream.records.messages import SiteSummary
-from covstream.state.groups import Groups, pack_rows, pack_summaries
+from covstream.state.groups import Groups, narrow_parcel, pack_rows, pack_summaries
 from covstream.state.parcels import PARCEL, Parcels, Rows
+from covstream.state.selection import Selection
 from covstream.steps.part import MOST_VALUES, Part
 
 
@@ -13,7 +14,8 @@ class GroupedPart(Part):
     """A part that keeps weighted summaries of groups of features."""
 
     def __init__(self, name: str, groups: Groups, period: int = 0) -> None:
-        self.name = name + (" pairwise" if len(groups.features) > 1 else "")
+        self._pairwise = len(groups.features) > 1
+        self.name = name + " pairwise" * self._pairwise
         self._groups, self._period = groups, period
 
     def reduce(self, rows: Rows) -> Parcels:
@@ -26,6 +28,9 @@ class GroupedPart(Part):
         headers["latest"] = [summary.event_time for summary in summaries]
         packed = np.array([summary.packed for summary in summaries])
         return pack_summaries(self._groups, headers, packed)
+
+    def narrow(self, parcel: Floats, kept: Selection) -> Floats:
+        return narrow_parcel(parcel, kept)
 
 
 def writable(values: Floats) -> Floats:

@@ -12,7 +12,8 @@ from covstream.records.snapshot import SnapshotWriter, largest_snapshot
 from covstream.settings import Settings
 from covstream.state.tables import Shape
 from covstream.stats.bounds import blocks_for
-from covstream.steps.partition import Partition
+from covstream.steps.budget import Budget
+from covstream.steps.partition import Partition, Room
 
 _GROUP_BYTES = 1 << 20
 _EXPIRIES_AT_ONCE = 2000
@@ -27,10 +28,13 @@ def wanted_shape(settings: Settings) -> Shape:
 class Merger:
     """Shares the stream limit, publishing and checkpoints among a worker's partitions."""
 
-    def __init__(self, settings: Settings, writer: SnapshotWriter | None = None) -> None:
+    def __init__(
+        self, settings: Settings, writer: SnapshotWriter | None = None, budget: Budget | None = None
+    ) -> None:
         self.partitions: dict[int, Partition] = {}
         self._settings = settings
         self._writer = writer or SnapshotWriter(settings)
+        self._budget = budget or Budget.of(settings, wanted_shape(settings))
         self._group = max(1, _GROUP_BYTES // largest_snapshot(settings))
 
     def __len__(self) -> int:
@@ -47,7 +51,7 @@ class Merger:
     def add(self, number: int, offset: int, record: bytes, sent: int, now: int) -> None:
         """Merge a delta record of partition `number`. Raises Corrupt or TooNew."""
         delta = decode_delta(record, len(self._settings.features))
-        room = self._settings.max_streams - len(self)
+        room = Room(self._budget.streams - len(self), self._budget.reason)
         self.partitions[number].apply(delta, offset, sent, now, room)
 
     def publish(self, now: int, leaving: bool = False) -> Iterator[int]:

@@ -1,13 +1,13 @@
 """Both steps joined directly, with no broker."""
 
 import sys
-import time
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from covstream.clock import now_ms
 from covstream.decode.decoder import compile_scanners
 from covstream.kernels.jit import Floats, Ints
 from covstream.records.checkpoint import Progress
@@ -44,13 +44,13 @@ class Pipeline:
 
     def feed(self, batch: Batch) -> list[Rejection]:
         """Take a batch through both steps, as one commit does."""
-        rejections = self._accumulator.add(batch, _now())
+        rejections = self._accumulator.add(batch, now_ms())
         self._commit()
         return rejections
 
     def feed_decoded(self, decoded: Decoded) -> None:
         """Like `feed`. Readings that are fed in the order of their event times are never late."""
-        self._accumulator.add_decoded(decoded, _now())
+        self._accumulator.add_decoded(decoded, now_ms())
         self._commit()
 
     def close(self, before: int | None = None) -> None:
@@ -86,7 +86,7 @@ class SampledRows:
 
     def feed_decoded(self, decoded: Decoded) -> tuple[list[bytes], Ints, Floats]:
         """The rows that this batch closes."""
-        self._accumulator.add_decoded(decoded, _now())
+        self._accumulator.add_decoded(decoded, now_ms())
         marks = {}
         for record in self._accumulator.take().records:
             delta = decode_delta(record.value or b"", self._p)
@@ -150,7 +150,3 @@ def _rehearse(settings: Settings) -> None:
     pipeline._partition.expire(seen_before=-NEVER, most=1)
     if settings.sample or settings.forecast:
         ReadMarks(["topic"]).origins(np.zeros(1, np.int64), np.zeros(1, np.int64), now=0)
-
-
-def _now() -> int:
-    return time.time_ns() // 1_000_000

@@ -15,6 +15,7 @@ from covstream.records.snapshot import SnapshotWriter
 from covstream.state.estimates import Estimates
 from covstream.state.pairs import pairs_of, split
 from covstream.state.parcels import PARCEL, Parcels, Rows
+from covstream.state.selection import SWAP, Selection
 from covstream.state.store import Report, Store, Window
 from covstream.state.tables import NEVER, Shape
 from covstream.stats.bounds import Bounds
@@ -55,6 +56,9 @@ class Pairwise(Part):
     def nbytes(self) -> int:
         return self._store.nbytes + self._slots.nbytes
 
+    def stream_bytes(self, grace: int) -> int:
+        return len(self._pairs) * (self._store.stream_bytes + self._slots.itemsize)
+
     def resize(self, slots: int) -> None:
         known, self._slots = len(self._slots), lengthened(self._slots, slots)
         self._slots[known:] = NONE
@@ -67,8 +71,11 @@ class Pairwise(Part):
         for pieces in split(parcels, self._p, self._pairs, self._slots):
             self._store.add(pieces.headers["stream"].copy(), pieces)
 
-    def save(self, slot: int) -> bytes:
-        saved = map(self._store.save, self._slots[slot].tolist())
+    def save(self, slot: int, kept: Selection | None = None) -> bytes:
+        slots = self._slots[slot, np.append(kept.entries, -1)] if kept else self._slots[slot]
+        saved = list(map(self._store.save, slots.tolist()))
+        for entry in np.flatnonzero(kept.swapped) if kept else ():
+            saved[entry] = SWAP.of_stream(saved[entry], self._store.shape.blocks)
         return msgspec.msgpack.encode([b"".join(encode_stream(Checkpoint(0, 0, s))) for s in saved])
 
     def load(self, slot: int, saved: bytes) -> None:

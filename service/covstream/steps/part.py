@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from covstream.kernels.jit import Ints
+from covstream.kernels.jit import Floats, Ints
 from covstream.records.messages import SiteSummary
 from covstream.state.parcels import Parcels, Rows
+from covstream.state.selection import Selection
 
 MOST_VALUES = 100_000
 """Of a parcel, so that it fits in a record."""
@@ -42,6 +43,10 @@ class Part(ABC):
         """The memory in use."""
 
     @abstractmethod
+    def stream_bytes(self, grace: int) -> int:
+        """The memory that a full-grown stream takes."""
+
+    @abstractmethod
     def resize(self, slots: int) -> None:
         """Make room for this many slots. Each is cleared before it is used."""
 
@@ -64,13 +69,17 @@ class Part(ABC):
         """
         return np.empty(0, np.int64)
 
+    def narrow(self, parcel: Floats, kept: Selection) -> Floats:
+        """For a part that waits: a parcel's values, with only the `kept` features."""
+        raise NotImplementedError
+
     def take_counts(self) -> Counter[str]:
         """What a part that waits has counted for the metrics since the last call."""
         return Counter()
 
     @abstractmethod
-    def save(self, slot: int) -> bytes:
-        """A stream's state, for its checkpoint."""
+    def save(self, slot: int, kept: Selection | None = None) -> bytes:
+        """A stream's state, for its checkpoint; or for that of a stream of the `kept` features."""
 
     @abstractmethod
     def load(self, slot: int, saved: bytes) -> None:

@@ -5,8 +5,9 @@ one, and its removal are committed with the decision, so a replay decides nothin
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -23,15 +24,17 @@ from covstream.records.checkpoint import (
     encode_note,
 )
 from covstream.records.dead_letter import DeadLetter
-from covstream.records.delta import READINGS, Delta, Reset, Section
+from covstream.records.delta import READINGS, Delta, Reset
 from covstream.records.marks import Marks, advanced, frontier_of
 from covstream.records.messages import CONTENT_TYPE, DRIFT_LEVEL, Outgoing, Reason
 from covstream.records.snapshot import SnapshotWriter
 from covstream.settings import PREFIX, Settings, duration_text
 from covstream.state.parcels import Parcels
 from covstream.state.pieces import Pieces
+from covstream.state.selection import Selection
 from covstream.state.store import Store
 from covstream.state.tables import NEVER, Shape
+from covstream.steps.budget import KEY_BYTES
 from covstream.steps.output import Output
 from covstream.steps.parts import Advance, Parts
 from covstream.steps.refusals import Refused, late_readings, pieces_as_input, readings_as_input
@@ -39,6 +42,13 @@ from covstream.steps.slots import NONE, Slots
 from covstream.steps.status import NEW_STREAM, STATUS, note_changes, note_pieces, unpublished
 
 _LEAST_REPLAY_BYTES = 4 << 20
+
+
+class Room(NamedTuple):
+    """How many more streams may be admitted, and what to tell those that are not."""
+
+    streams: int
+    reason: str
 
 
 class Partition:
@@ -83,7 +93,7 @@ class Partition:
     @property
     def nbytes(self) -> int:
         """The memory that the streams' state takes."""
-        return self.store.nbytes + self._parts.nbytes
+        return self.store.nbytes + self._parts.nbytes + len(self) * KEY_BYTES
 
     def restore(self, key: bytes, checkpoint: Checkpoint, chunks: int, now: int) -> None:
         """Take a stream from its checkpoint. It is published again, as the settings may differ."""
@@ -97,8 +107,8 @@ class Partition:
         self._enter(key, self.store.open())["chunks"] = chunks
         self.damaged[key] = problem
 
-    def apply(self, delta: Delta | Reset, offset: int, sent: int, now: int, room: int) -> None:
-        """Merge the delta at `offset`, sent at time `sent`, admitting up to `room` streams."""
+    def apply(self, delta: Delta | Reset, offset: int, sent: int, now: int, room: Room) -> None:
+        """Merge the delta at `offset`, sent at time `sent`."""
         self.position = offset + 1
         if self.unsaved_since is None:
             self.unsaved_since = now
@@ -110,18 +120,23 @@ class Partition:
 
         headers, values = delta.pieces
         self._replay_bytes += values.nbytes + headers.nbytes // 2
-        most = len(self) + room
+        most = len(self) + room.streams
         slots, refused = self._admit(delta.keys, offset, sent, most)
         if len(refused):
             records = pieces_as_input(delta, refused, self.store.shape.features)
-            self._refuse(Reason.TOO_MANY_STREAMS, offset, records)
+            self._refuse(Reason.TOO_MANY_STREAMS, room.reason, offset, records)
         self._merge(offset, sent, now, slots, delta.pieces)
         if not self._parts:
             return
         for name in self._parts.by_name.keys() - delta.sections.keys():  # they have missed rows
             self._parts.restart(name, np.unique(slots[slots != NONE]))
         for name, section in delta.sections.items():
-            slots = self._slots_for(name, section, offset, sent, most)
+            if name == READINGS:  # other parcels come with a piece, which has admitted their stream
+                _, refused = self._admit(section.keys, offset, sent, most)
+                if len(refused):
+                    records = readings_as_input(section, refused, self.store.shape.features)
+                    self._refuse(Reason.TOO_MANY_STREAMS, room.reason, offset, records)
+            slots = self._slots.of(section.keys)
             self._parts.add(name, self._uncovered(section.parcels, slots, offset), delta.arrival)
             self._note_parcels(name, slots[slots != NONE], sent, now)
         if delta.arrival and delta.arrival.marks:
@@ -186,6 +201,17 @@ class Partition:
             self._round_start = None
         return size
 
+    def streams(self, kept: Selection | None) -> Iterator[tuple[bytes, Checkpoint]]:
+        """Each stream as a new application would start with it, of all or the `kept` features."""
+        for slot in np.flatnonzero(self._status["open"]).tolist():
+            saved, last_seen = self.store.save(slot), int(self._status["last_seen"][slot])
+            if kept:
+                saved = kept.of_stream(saved, self.store.shape.blocks)
+            yield (
+                self._slots.key(slot),
+                Checkpoint(0, last_seen, saved, self._parts.save(slot, kept)),
+            )
+
     def take(self) -> Output:
         """The output so far. If its transaction aborts, hand it to `put_back`."""
         if self._decided_more:
@@ -216,16 +242,6 @@ class Partition:
         note_pieces(self._status, slots, pieces.headers, offset, sent, now, unseen)
         self.store.add(slots, pieces)
 
-    def _slots_for(self, name: str, section: Section, offset: int, sent: int, most: int) -> Ints:
-        """Readings admit their stream. Other parcels come with a piece, which has done so."""
-        if name != READINGS:
-            return self._slots.of(section.keys)
-        slots, refused = self._admit(section.keys, offset, sent, most)
-        if len(refused):
-            records = readings_as_input(section, refused, self.store.shape.features)
-            self._refuse(Reason.TOO_MANY_STREAMS, offset, records)
-        return slots
-
     def _uncovered(self, parcels: Parcels, slots: Ints, offset: int) -> Parcels:
         """The parcels to merge, with their slots. One that a checkpoint covers gets slot NONE."""
         self._replay_bytes += parcels.values.nbytes + parcels.headers.nbytes
@@ -255,9 +271,10 @@ class Partition:
             self.output.counts.update(advance.counts)
         for late in advance.late if offset >= self.progress.decided else ():
             self.output.counts["late_readings"] += int(late.readings["count"].sum())
-            self._refuse(
-                Reason.LATE, offset, late_readings(late, self._slots, self._settings.features)
-            )
+            grace = duration_text(self._settings.grace)
+            detail = f"its interval had closed; {PREFIX}GRACE is {grace}"
+            records = late_readings(late, self._slots, self._settings.features)
+            self._refuse(Reason.LATE, detail, offset, records)
 
     def _round_is_due(self, now: int, leaving: bool) -> bool:
         if self.unsaved_since is None:
@@ -323,11 +340,8 @@ class Partition:
             self._status[slot] = np.zeros((), STATUS)
             self._slots.remove(slot)
 
-    def _refuse(self, reason: Reason, offset: int, records: Iterable[Refused]) -> None:
+    def _refuse(self, reason: Reason, detail: str, offset: int, records: Iterable[Refused]) -> None:
         settings, self._decided_more = self._settings, True
-        detail = f"this worker holds {PREFIX}MAX_STREAMS={settings.max_streams} streams"
-        if reason == Reason.LATE:
-            detail = f"its interval had closed; {PREFIX}GRACE is {duration_text(settings.grace)}"
         where = reason.value, detail, settings.delta_topic, self.number, offset
         for key, time, content_type, value in records:
             letter = DeadLetter(*where, time, key, value, [(CONTENT_TYPE, content_type.encode())])

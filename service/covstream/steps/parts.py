@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,9 @@ from covstream.state.intervals import Closed
 from covstream.state.parcels import Parcels, Rows
 from covstream.state.periods import Rules
 from covstream.state.pieces import Pieces, Runs, cut
+from covstream.state.readings import narrow_readings
 from covstream.state.sampler import Late, Sampler
+from covstream.state.selection import Selection
 from covstream.state.store import Report, Store
 from covstream.state.tables import NEVER, Shape
 from covstream.state.timeline import Frontier, Released, Timeline
@@ -82,6 +85,12 @@ class Parts:
     def nbytes(self) -> int:
         return sum(stored.nbytes for stored in self._stored.values())
 
+    @property
+    def stream_bytes(self) -> int:
+        """The memory that a full-grown stream takes, with nothing waiting."""
+        sized = (stored for stored in self._stored.values() if not isinstance(stored, Timeline))
+        return sum(stored.stream_bytes(self._settings.grace) for stored in sized)
+
     def resize(self, slots: int) -> None:
         for stored in self._stored.values():
             stored.resize(slots)
@@ -97,8 +106,16 @@ class Parts:
             if name in self._timelines:
                 self._timelines[name].clear(slot)
 
-    def save(self, slot: int) -> dict[str, bytes]:
-        return {name: stored.save(slot) for name, stored in self._stored.items()}
+    def save(self, slot: int, kept: Selection | None = None) -> dict[str, bytes]:
+        """The sections of a stream's checkpoint, or those for a stream of the `kept` features."""
+        sections = {name: part.save(slot, kept) for name, part in self.by_name.items()}
+        if self._sampler:
+            sections[_SAMPLER] = self._sampler.save(slot, kept)
+        for name, timeline in self._timelines.items():
+            narrow = narrow_readings if name == READINGS else self.by_name[name].narrow
+            rewrite = partial(narrow, kept=kept) if kept else None
+            sections[name + _WAITING] = timeline.save(slot, rewrite)
+        return sections
 
     def load(self, slot: int, sections: Mapping[str, bytes]) -> None:
         """The section of a part that is now off is dropped."""

@@ -29,6 +29,8 @@ from covstream.steps.merge import wanted_shape
 
 log = logging.getLogger(__name__)
 START_AFRESH = f"start afresh under a new {PREFIX}APPLICATION_ID"
+FROM_AN_EXPORT = f"{START_AFRESH}, with `covstream state import` if you have an earlier export"
+_MOVE = "`covstream state export` and `import`"
 # These decide what a row is, and rows of two kinds cannot be told apart once they are merged.
 _KEPT_SETTINGS = ("sample", "change", "incomplete_rows")
 
@@ -55,7 +57,7 @@ def stored_record(place: Place, offset: int | None) -> Iterator[None]:
         raise CovstreamError(f"cannot read {where}: {problem}; run the newer release") from None
     except Corrupt as problem:
         raise CovstreamError(
-            f"{where} is corrupt: {problem}; remove or repair that record, or {START_AFRESH}"
+            f"{where} is corrupt: {problem}; remove or repair that record, or {FROM_AN_EXPORT}"
         ) from None
 
 
@@ -82,18 +84,12 @@ def open_application(
     checkpoints = topics.ensure_checkpoint_topic(admin, settings)
     manifest = read_manifest(settings, admin, cancelled)
     if manifest and not topics.describe(admin, settings.delta_topic):
-        raise _deltas_gone(settings)
+        raise deltas_gone(settings)
     deltas = topics.ensure_delta_topic(admin, settings, checkpoints.partitions)
     partitions = settings.delta_partitions or deltas.partitions
     if manifest is None:
-        if min(deltas.partitions, checkpoints.partitions) < partitions:
-            raise Gone(
-                f"topics {settings.delta_topic} and {settings.checkpoint_topic} each need "
-                f"{partitions} partitions; add the ones that are missing"
-            )
-        kept = settings.model_dump(include=set(_KEPT_SETTINGS))
-        manifest = Manifest(settings.features, shape.blocks, partitions, deltas.id, **kept)
-        _write_manifest(settings, manifest)
+        manifest = new_manifest(settings, shape.blocks, deltas, checkpoints)
+        clients.deliver(settings, manifest_record(settings, manifest))
         manifest = read_manifest(settings, admin, cancelled)  # another worker's may have come first
         if manifest is None:
             raise no_answer(f"the manifest just written to {settings.checkpoint_topic}")
@@ -101,17 +97,13 @@ def open_application(
     if manifest.features != settings.features:
         raise CovstreamError(
             f"the state of application {settings.application_id} has the features "
-            f"{','.join(manifest.features)}; set {PREFIX}FEATURES to them, or {START_AFRESH}"
+            f"{','.join(manifest.features)}; set {PREFIX}FEATURES to them, or {START_AFRESH}, "
+            f"to which {_MOVE} can carry any of these features, in any order"
         )
-    _check_kept_settings(settings, manifest)
-    if manifest.blocks < shape.blocks:
-        raise CovstreamError(
-            f"{PREFIX}BOUNDS=blocks with {PREFIX}ALPHA={settings.alpha} needs {shape.blocks} "
-            f"blocks a stream, and the state of application {settings.application_id} keeps "
-            f"{manifest.blocks}; set them as they were, or {START_AFRESH}"
-        )
+    state = f"the state of application {settings.application_id}"
+    check_kept_settings(settings, manifest, state, otherwise=f", or {START_AFRESH}")
     if not topics.same_topic(manifest.delta_topic_id, deltas.id):
-        raise _deltas_gone(settings)
+        raise deltas_gone(settings)
     if manifest.delta_partitions != partitions:
         raise partition_count_changed(settings, manifest.delta_partitions)
     topics.ensure_user_topics(admin, settings, largest_snapshot(settings))
@@ -129,31 +121,49 @@ def open_application(
 def partition_count_changed(settings: Settings, partitions: int) -> CovstreamError:
     return CovstreamError(
         f"the partition count of topic {settings.delta_topic} has changed, and streams are routed "
-        f"over {partitions} partitions; set {PREFIX}DELTA_PARTITIONS={partitions} to keep to those"
+        f"over {partitions} partitions; set {PREFIX}DELTA_PARTITIONS={partitions} to keep to "
+        f"those, or move to a new application with {_MOVE}"
     )
 
 
-def _check_kept_settings(settings: Settings, manifest: Manifest) -> None:
+def check_kept_settings(
+    settings: Settings, manifest: Manifest, state: str, otherwise: str = ""
+) -> None:
+    """Raises CovstreamError for a setting that `state`, which has this manifest, cannot follow."""
     for name in _KEPT_SETTINGS:
         if (kept := getattr(manifest, name)) != getattr(settings, name):
-            variable, text = (
-                PREFIX + name.upper(),
-                duration_text(kept) if type(kept) is int else kept,
-            )
+            variable = PREFIX + name.upper()
+            text = duration_text(kept) if type(kept) is int else kept
             was = f"with {variable}={text}; set it so" if kept else f"without {variable}; unset it"
-            raise CovstreamError(
-                f"the state of application {settings.application_id} was made {was}, "
-                f"or {START_AFRESH}"
-            )
+            raise CovstreamError(f"{state} was made {was}{otherwise}")
+    if manifest.blocks < (blocks := wanted_shape(settings).blocks):
+        raise CovstreamError(
+            f"{PREFIX}BOUNDS=blocks with {PREFIX}ALPHA={settings.alpha} needs {blocks} blocks a "
+            f"stream, and {state} keeps {manifest.blocks}; set them as they were{otherwise}"
+        )
 
 
-def _deltas_gone(settings: Settings) -> Gone:
+def deltas_gone(settings: Settings) -> Gone:
     return Gone(
         f"topic {settings.delta_topic} was deleted, with the rows that no checkpoint covers; "
-        f"{START_AFRESH}"
+        f"{FROM_AN_EXPORT}"
     )
 
 
-def _write_manifest(settings: Settings, manifest: Manifest) -> None:
+def new_manifest(
+    settings: Settings, blocks: int, deltas: topics.Topic, checkpoints: topics.Topic
+) -> Manifest:
+    """That of an application which starts on these topics. Raises Gone unconfirmed."""
+    partitions = settings.delta_partitions or deltas.partitions
+    if min(deltas.partitions, checkpoints.partitions) < partitions:
+        raise Gone(
+            f"topics {settings.delta_topic} and {settings.checkpoint_topic} each need "
+            f"{partitions} partitions; add the ones that are missing"
+        )
+    kept = settings.model_dump(include=set(_KEPT_SETTINGS))
+    return Manifest(settings.features, blocks, partitions, deltas.id, **kept)
+
+
+def manifest_record(settings: Settings, manifest: Manifest) -> Outgoing:
     record = encode_note(manifest)
-    clients.deliver(settings, Outgoing(settings.checkpoint_topic, manifest_key(record), record, 0))
+    return Outgoing(settings.checkpoint_topic, manifest_key(record), record, 0)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from confluent_kafka import KafkaException
 
+from covstream.clock import now_ms
 from covstream.kafka.background import in_background
 from covstream.kafka.offsets import Place, ends
 from covstream.kafka.topics import partition_count
@@ -48,7 +49,7 @@ class EndWatch:
             return None
 
     def _ask(self) -> Answer:
-        admin, asked = self._app.admin, time.time_ns() // 1_000_000
+        admin, asked = self._app.admin, now_ms()
         topics = self._app.settings.input_topics
         places = [(topic, i) for topic in topics for i in range(partition_count(admin, topic))]
-        return Answer(ends(admin, places), asked, time.time_ns() // 1_000_000)
+        return Answer(ends(admin, places), asked, now_ms())

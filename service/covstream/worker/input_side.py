@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from confluent_kafka import Message, TopicPartition
 
+from covstream.clock import now_ms
 from covstream.decode.decoder import Decoder
 from covstream.kafka.offsets import Place
 from covstream.kafka.reader import Reader
@@ -17,6 +18,7 @@ from covstream.records.checkpoint import Position, encode_note, position_key
 from covstream.records.dead_letter import DeadLetter
 from covstream.records.marks import Marks, frontier_of
 from covstream.records.messages import Batch, Headers, Outgoing, Reason, TryLater
+from covstream.records.origin import origin_headers
 from covstream.steps.accumulate import Accumulator
 from covstream.steps.output import Output
 from covstream.steps.read_marks import ReadMarks
@@ -38,10 +40,6 @@ _BUSY_SECONDS = 0.1
 _RETRY_SECONDS = 1.0
 # Records that wait in a long queue have left the cache by the time that they are read.
 _TUNING = {"queued.min.messages": 20_000, "fetch.queue.backoff.ms": 5}
-
-
-def _now() -> int:
-    return time.time_ns() // 1_000_000
 
 
 def _headers(messages: list[Message]) -> tuple[list[Any], list[int]]:
@@ -104,7 +102,8 @@ class InputSide:
         return self._accumulator.size >= _MOST_PENDING_BYTES
 
     def assign(self, places: list[Place]) -> None:
-        self.recoveries.start(places)
+        if places:
+            self.recoveries.start(places)
 
     def drop(self, places: list[Place]) -> None:
         """Give up these partitions. No transaction may be under way."""
@@ -166,16 +165,17 @@ class InputSide:
         news = moved or (self._marks and self._marks.has_news(positions))
         if not news or (credentials := membership.credentials()) is None:
             return None
+        # Marks speak for every partition, so the group must vouch for every one.
+        vouched = self._committed | moved if self._marks else moved
+        spans = {p: (self._committed[p].offset, at.offset) for p, at in vouched.items()}
         with self._metrics.stage("accumulate"):
-            output = self._take()
+            output = self._take(origin_headers(spans))
         self._sent = dict(self.reader.positions)
         topic = self._app.settings.checkpoint_topic
         for place, position in moved.items():
             output.add(Outgoing(topic, position_key(*place), encode_note(position), 0))
-        # Marks speak for every partition, so the group must vouch for every one.
-        vouched = self._committed | moved if self._marks else moved
         offsets = [
-            TopicPartition(*place, position.offset, stamp(self._app, position))
+            TopicPartition(*place, position.offset, stamp(self._app.state_id, position))
             for place, position in vouched.items()
         ]
 
@@ -190,11 +190,13 @@ class InputSide:
 
         return Share(output, offsets, credentials, settle)
 
-    def _take(self) -> Output:
+    def _take(self, headers: Headers) -> Output:
         if not self._marks:
-            return self._accumulator.take()
-        size = self._accumulator.waiting_bytes()
-        return self._accumulator.take(self._marks.take(self.reader.positions, size, _now()))
+            return self._accumulator.take(headers=headers)
+        arrival = self._marks.take(
+            self.reader.positions, self._accumulator.waiting_bytes(), now_ms()
+        )
+        return self._accumulator.take(arrival, headers)
 
     def _hold_back(self, marks: ReadMarks) -> None:
         committed = self._committed_marks()
@@ -202,7 +204,7 @@ class InputSide:
         self.reader.pause(ahead)
         self._metrics.held_partitions.set(len(ahead))
         if read_up_to := frontier_of(committed).time:
-            self._metrics.read_mark_age.set((_now() - read_up_to) / 1000)
+            self._metrics.read_mark_age.set((now_ms() - read_up_to) / 1000)
 
     def _rewind(self) -> None:
         if self._marks:
@@ -224,7 +226,7 @@ class InputSide:
         )
         sample = [len(value or b"") + 1 for value in batch.values[:: len(messages) // 8 + 1]]
         self._batch_records = min(_BATCH_RECORDS, _BATCH_BYTES // max(sample, default=1) + 1)
-        decoded, origins = self._decoder.decode(batch, now := _now()), None
+        decoded, origins = self._decoder.decode(batch, now := now_ms()), None
         if self._marks:
             sources = _sources(messages, self._marks.topics)
             origins = self._marks.origins(sources, batch.timestamps, now)

@@ -9,11 +9,11 @@ from confluent_kafka import TopicPartition
 
 from covstream.kafka import offsets, topics
 from covstream.kafka.offsets import Extent, Place, place_name
-from covstream.kafka.reader import latest_records
+from covstream.kafka.reader import latest_records, scan
 from covstream.kafka.replies import Gone, confirmed
 from covstream.records.checkpoint import Position, decode_note, position_key
-from covstream.settings import PREFIX
-from covstream.worker.application import START_AFRESH, Application, stored_record
+from covstream.settings import PREFIX, Settings
+from covstream.worker.application import FROM_AN_EXPORT, Application, stored_record
 
 log = logging.getLogger(__name__)
 _STAMP = "covstream"
@@ -36,9 +36,30 @@ class _InputLost(Gone):
         self.starts = starts
 
 
-def stamp(app: Application, position: Position) -> str:
+def stamp(state_id: str, position: Position) -> str:
     """The metadata of an input offset, which ties it to this state and this very topic."""
-    return f"{_STAMP} {app.state_id} {position.topic_id}"
+    return f"{_STAMP} {state_id} {position.topic_id}"
+
+
+def is_stamped(committed: TopicPartition) -> bool:
+    """Whether it was covstream that committed this offset."""
+    return (committed.metadata or "").split()[:1] == [_STAMP]
+
+
+def stamped_position(
+    settings: Settings, state_id: str, committed: TopicPartition
+) -> Position | None:
+    """The group's offset, if covstream committed it. Raises Gone if that was for other state."""
+    if not is_stamped(committed):
+        return None
+    _, its_state, topic_id = [*(committed.metadata or "").split(), "", ""][:3]
+    if not topics.same_topic(its_state, state_id):
+        name = place_name((committed.topic, committed.partition))
+        raise Gone(
+            f"group {settings.application_id} has read {name}, but topic "
+            f"{settings.checkpoint_topic} was deleted since, with the state; {FROM_AN_EXPORT}"
+        )
+    return Position(committed.offset, topic_id)
 
 
 def locate_input(
@@ -61,7 +82,7 @@ def _locate(
 ) -> dict[Place, Start]:
     topic_ids = {name: _topic_id(app, name) for name in {name for name, _ in places}}
     committed = offsets.committed(app.settings, app.settings.application_id, places)
-    positions = {place: _stamped_position(app, place, committed[place]) for place in places}
+    positions = {p: stamped_position(app.settings, app.state_id, committed[p]) for p in places}
     positions |= _kept_positions(app, [p for p in places if positions[p] is None], cancelled)
     starts = {}
     for place, extent in offsets.extents(app.admin, places).items():
@@ -79,18 +100,6 @@ def _topic_id(app: Application, name: str) -> str:
     raise Gone(f"input topic {name} is gone; check {PREFIX}INPUT_TOPICS")
 
 
-def _stamped_position(app: Application, place: Place, committed: TopicPartition) -> Position | None:
-    mark, state_id, topic_id = [*(committed.metadata or "").split(), "", "", ""][:3]
-    if mark != _STAMP:
-        return None
-    if not topics.same_topic(state_id, app.state_id):
-        raise Gone(
-            f"group {app.settings.application_id} has read {place_name(place)}, but topic "
-            f"{app.settings.checkpoint_topic} was deleted since, with the state; {START_AFRESH}"
-        )
-    return Position(committed.offset, topic_id)
-
-
 def _kept_positions(
     app: Application, places: list[Place], cancelled: threading.Event
 ) -> dict[Place, Position]:
@@ -98,7 +107,7 @@ def _kept_positions(
         return {}
     source, keys = (app.settings.checkpoint_topic, 0), {position_key(*p): p for p in places}
     positions = {}
-    kept = latest_records(app.settings, app.admin, source, cancelled, keys.__contains__)
+    kept = latest_records(scan(app.settings, app.admin, source, cancelled), keys.__contains__)
     for key, (offset, record) in kept.items():
         with stored_record(source, offset):
             position = positions[keys[key]] = decode_note(record, Position)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -58,6 +59,8 @@ def logging_as_json(level: str) -> Iterator[None]:
     logging.getLogger("covstream").setLevel(level)
     logging.getLogger("covstream.librdkafka").addFilter(_LibraryFilter())
     logging.captureWarnings(True)
+    # Said of a transaction that was given up, which the next producer ends.
+    warnings.filterwarnings("ignore", "Producer abort_transaction failed during close")
     try:
         yield
     except CovstreamError as error:

@@ -3,26 +3,21 @@
 import logging
 import threading
 import time
-import uuid
 from collections.abc import Callable
 from concurrent.futures import wait
 from functools import partial
+from typing import NamedTuple
 
 from covstream.decode.decoder import Decoder
-from covstream.kafka import clients
-from covstream.kafka.background import in_background
 from covstream.kafka.offsets import Place
 from covstream.kafka.reader import Displaced
-from covstream.kafka.replies import PATIENCE_SECONDS, patiently
 from covstream.records.snapshot import SnapshotWriter
-from covstream.settings import Settings
-from covstream.steps.offline import warm_up
-from covstream.worker.application import Application, open_application
-from covstream.worker.health import Health, probe_kafka
+from covstream.steps.budget import Budget
+from covstream.worker.application import Application
+from covstream.worker.health import Health
 from covstream.worker.input_side import InputSide
 from covstream.worker.membership import Fenced, Membership
-from covstream.worker.memory import tune_for_batches
-from covstream.worker.merge_side import MergeSide
+from covstream.worker.merge_side import MergeSide, Outgrown
 from covstream.worker.metrics import Metrics
 from covstream.worker.transactions import Committer, Share
 
@@ -35,74 +30,42 @@ _PUBLISHING_SHARE = 1 / 8  # of the loop's time, while input is waiting
 _HAND_OVER_SECONDS = 3.0
 _LAST_COMMIT_SECONDS = 12.0
 _LEAVE_SECONDS = 3.0
-_REBIRTH_SECONDS = 0.5
+RETRY_SECONDS = 0.5
 
 
-def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threading.Event) -> None:
-    """Work until `stop` is set. Raises CovstreamError for a fault that needs the operator."""
-    starting = in_background("start", partial(_start, settings, stop))
-    while not wait([starting], timeout=0.1).done:
-        health.beat()
-        if stop.is_set():
-            return
-    if stop.is_set():
-        return
-    app, decoder, writer = starting.result()
-    tune_for_batches()
-    metrics.max_streams.set(settings.max_streams)
-    in_background("probe", partial(probe_kafka, app, health, stop))
-    # The groups do the fencing, so the id has only to be unique. It lasts from one life to the
-    # next, so that a transaction which was given up is ended at once, and not at its timeout.
-    transactional_id = f"{settings.application_id}.{uuid.uuid4().hex}"
-    while not stop.is_set():
-        worker = Worker(app, decoder, writer, metrics, health, stop, transactional_id)
-        try:
-            worker.run()
-        except Fenced as problem:
-            metrics.aborts.inc()
-            log.warning("dropping all that is not committed", extra={"cause": str(problem)})
-        finally:
-            worker.close()
-        stop.wait(_REBIRTH_SECONDS)
+class Kit(NamedTuple):
+    """What lasts from one life of a worker to the next."""
+
+    app: Application
+    decoder: Decoder
+    writer: SnapshotWriter
+    budget: Budget
+    transactional_id: str
+    """The groups do the fencing, so it has only to be unique. As it lasts, a transaction that was
+    given up is ended at once, and not at its timeout."""
 
 
-def _start(
-    settings: Settings, stop: threading.Event
-) -> tuple[Application, Decoder, SnapshotWriter]:
-    """Wait for Kafka and for the kernels. It blocks, so it runs beside the one who heeds `stop`."""
-    # These come first, so that a missing extra or a bad calibration table shows at once.
-    decoder, writer = Decoder(settings), SnapshotWriter(settings)
-    seconds = settings.startup_timeout / 1000
-    admin = clients.connect(settings, seconds, stop.is_set)
-    opening = partial(open_application, settings, admin, stop)
-    app = patiently(settings, admin, opening, max(seconds, PATIENCE_SECONDS))
-    warm_up(settings)
-    return app, decoder, writer
+def note_loss(metrics: Metrics, problem: Fenced) -> None:
+    metrics.aborts.inc()
+    log.warning("dropping all that is not committed", extra={"cause": str(problem)})
 
 
 class Worker:
     """One life of a worker's clients. Everything in it can be rebuilt from Kafka."""
 
-    def __init__(
-        self,
-        app: Application,
-        decoder: Decoder,
-        writer: SnapshotWriter,
-        metrics: Metrics,
-        health: Health,
-        stop: threading.Event,
-        transactional_id: str,
-    ) -> None:
-        settings = app.settings
+    def __init__(self, kit: Kit, metrics: Metrics, health: Health, stop: threading.Event) -> None:
+        app, settings = kit.app, kit.app.settings
         self._metrics, self._health, self._stop = metrics, health, stop
         self._admin = app.admin
         self._interval = settings.commit_interval_ms / 1000
-        self._merge = MergeSide(app, metrics, writer)
-        self._input = InputSide(app, metrics, decoder, self._merge.marks)
-        self._committer = Committer(app, metrics, transactional_id)
+        self._merge = MergeSide(app, metrics, kit.writer, kit.budget)
+        self._input = InputSide(app, metrics, kit.decoder, self._merge.marks)
+        self._owned: dict[Side, set[Place]] = {self._input: set(), self._merge: set()}
+        self._new_committer = partial(Committer, app, metrics, kit.transactional_id)
+        self._committer = self._new_committer()
         self._shares: list[Share] | None = []
-        """Those of the transaction under way; None if the committer is free."""
-        self._closed = False
+        """Those of the transaction under way: empty while a producer registers, None if idle."""
+        self._closed = self._lost_a_session = False
         self._committed_at = self._measured_at = time.monotonic()
         self._allowance = 0.0  # seconds for publishing: up to one second's share can be saved
         self._give_up_at: float | None = None
@@ -128,7 +91,8 @@ class Worker:
         self._health.beat()
         self._input_group.poll()
         self._merge_group.poll()
-        self._try_to_settle(0)
+        if self._try_to_settle(0) is not None and self._lost_a_session:
+            self._replace_producer()
         side: Side = self._merge
         try:
             behind = self._merge.step()
@@ -140,6 +104,9 @@ class Worker:
             self._settle()
             side.drop([displaced.place])
             side.assign([displaced.place])
+        except Outgrown as outgrown:
+            self._settle()
+            self._merge.unload(outgrown.place, outgrown.needed)
 
         now = time.monotonic()
         due = now - self._committed_at >= self._interval or self._input.full or self._merge.full
@@ -178,6 +145,7 @@ class Worker:
     def _assign(self, side: Side, places: list[Place]) -> None:
         if not self._closed:
             self._metrics.rebalances.inc()
+            self._owned[side].update(places)
             side.assign(places)
 
     def _revoke(self, side: Side, places: list[Place], lost: bool) -> None:
@@ -185,10 +153,11 @@ class Worker:
             return
         self._metrics.rebalances.inc()
         if lost:
-            self._health.ready = False
+            self._health.ready, self._lost_a_session = False, True
         elif side is self._merge:
             self._drain(partial(self._merge.prepare_to_leave, places))
         self._settle()
+        self._owned[side].difference_update(places)
         side.drop(places)
 
     def _begin(self) -> bool:
@@ -206,8 +175,15 @@ class Worker:
         """Act on how the transaction under way ended, if it does within `timeout` seconds."""
         if self._shares is None:
             return True
-        if (committed := self._committer.outcome(timeout)) is None:
-            return None
+        try:
+            if (committed := self._committer.outcome(timeout)) is None:
+                return None
+        except Fenced as problem:
+            if self._stop.wait(RETRY_SECONDS):
+                raise
+            note_loss(self._metrics, problem)
+            self._recover_all()
+            return False
         shares, self._shares = self._shares, None
         for share in shares:
             share.settle(committed)
@@ -218,21 +194,40 @@ class Worker:
             self._metrics.aborts.inc()
         return committed
 
+    def _replace_producer(self) -> None:
+        """The client goes on waiting for a group's former coordinator; a new one asks afresh."""
+        self._committer.close()
+        self._committer, self._shares, self._lost_a_session = self._new_committer(), [], False
+
+    def _recover_all(self) -> None:
+        """Take a new producer, and learn from Kafka how the last transaction ended.
+
+        The groups are not left: while a coordinator moves, a member that leaves may stay in its
+        group for a whole session, and hold up the rebalance or keep partitions idle.
+        """
+        self._replace_producer()
+        for side, owned in self._owned.items():
+            side.drop(sorted(owned))
+            side.assign(sorted(owned))
+
     def _settle(self) -> bool:
-        """Wait for the transaction under way, if any, and say whether it committed."""
-        while (committed := self._try_to_settle(0.1)) is None:
+        """Wait for the transaction under way, if any, and say whether one has just committed."""
+        while self._shares:
+            if (committed := self._try_to_settle(0.1)) is not None:
+                return committed
             self._health.beat()
             if self._stop.is_set():
                 self._give_up_at = self._give_up_at or time.monotonic() + _LAST_COMMIT_SECONDS
                 if time.monotonic() > self._give_up_at:
                     raise Fenced("the cluster did not answer in time")
-        return committed
+        return False
 
     def _drain(self, prepare: Callable[[], object]) -> None:
         """Commit what `prepare` puts out, until there is no more, a commit fails or time is up."""
         self._settle()
+        self._try_to_settle(_HAND_OVER_SECONDS)  # a new producer may still be registering
         deadline = time.monotonic() + _HAND_OVER_SECONDS
-        while time.monotonic() < deadline:
+        while self._shares is None and time.monotonic() < deadline:
             prepare()
             if not (self._begin() and self._settle()):
                 return

@@ -1,19 +1,48 @@
-"""Sets this process's memory management for a life of large, short-lived batches."""
+"""This process's memory: the limit on it, and how it is managed."""
 
 import ctypes
 import gc
 import platform
+from contextlib import suppress
+from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_NO_LIMIT = 1 << 60  # version 1 of cgroups writes a huge number for none
+_GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+def container_limit(root: Path = Path("/")) -> int | None:
+    """The least memory limit on this process's control group and on those above it."""
+    limits = []
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if "memory" in controllers.split(","):
+                mount, name = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+            elif not controllers:
+                mount, name = root / "sys/fs/cgroup", "memory.max"
+            else:
+                continue
+            # In a container the mount's top is often the group itself, and the rest is not there.
+            own = Path(group.lstrip("/"))
+            for folder in own, *own.parents:
+                with suppress(OSError, ValueError):
+                    limits.append(int((mount / folder / name).read_text()))
+    return min((limit for limit in limits if limit < _NO_LIMIT), default=None)
 
 
 def tune_for_batches() -> None:
-    """Call once, when start-up is over."""
+    """Prepare for a life of large, short-lived batches. Call once, when start-up is over."""
     # A batch is thousands of objects, which would set off a collection after every 700.
     gc.freeze()
     gc.set_threshold(100_000)
     # glibc would return each batch's buffers to the kernel, and fault them in for the next.
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+    if _GLIBC:
+        _GLIBC.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+
+
+def release_freed() -> None:
+    """Return freed memory to the kernel, wherever in the heap it lies."""
+    if _GLIBC:
+        _GLIBC.malloc_trim(0)

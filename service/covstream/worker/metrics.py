@@ -119,9 +119,11 @@ class Metrics:
             "unpublished_age_seconds", "How long the stalest changed stream has waited."
         )
         self.streams = gauge("streams", "Streams in memory.")
-        self.max_streams = gauge("max_streams", "The limit on streams in memory.")
+        self.max_streams = gauge("max_streams", "The most that MAX_STREAMS and memory admit.")
         self.alpha = gauge("alpha", "The miscoverage that bounds are made for.")
         self.state_bytes = gauge("state_bytes", "Memory that the streams' state takes.")
+        self.state_budget = gauge("state_budget_bytes", "The most that it may take, or 0.")
+        self.unloaded = gauge("unloaded_partitions", "Partitions that do not fit in memory.")
         self.checkpoint_age = gauge(
             "checkpoint_age_seconds", "Age of the oldest change that no checkpoint covers."
         )

@@ -59,10 +59,7 @@ class Committer:
             {
                 "transactional.id": transactional_id,
                 "transaction.timeout.ms": _TIMEOUT_MS,
-                # A request for a coordinator that has died is tried again only when some
-                # connection changes its state. Closing idle ones sees to that.
-                "connections.max.idle.ms": 5000,
-                "retry.backoff.ms": 10,
+                **clients.TRANSACTIONAL,
                 "on_delivery": self._check_delivery,
             },
         )
