@@ -105,9 +105,15 @@ def test_a_mistake_is_one_line_before_anything_starts(arguments, cause, capsys):
     assert cause in line
 
 
-def test_ticks_turn_into_a_correlation_of_returns(no_kafka, capsys):
+@pytest.mark.parametrize("kafka", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_ticks_turn_into_a_correlation_of_returns(kafka, request, capsys):
+    if kafka:
+        java_command(KAFKA)
+    else:
+        request.getfixturevalue("no_kafka")
     assert main(["demo", "--ticks", "--seconds", "3"]) == 0
-    out = capsys.readouterr().out
+    out, err = capsys.readouterr()
+    assert ("Running on Apache Kafka" in err) is kafka
     assert int(re.search(r"records sent, (\d+) sampled rows", out)[1]) >= 26
     assert 0.5 < float(re.findall(r"correlations: AAA-BBB (\S+),", out)[-1]) < 0.95
 

@@ -1,7 +1,6 @@
 """Records as Telegraf, Debezium, Connect, exchanges and sensors send them, in `inputs/`."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,25 +8,9 @@ import pytest
 from covstream.settings import load_settings
 from covstream.steps.offline import Pipeline
 from tests.support.decoding import Readers, batch_of
+from tests.support.inputs import LONG_FORM, ROWS, load, load_spread
 
-ROWS = [[1, 10], [2, 30], [3, 20], [4, 40]]
 MARCH = 1_709_283_600_000  # 2024-03-01T09:00Z
-
-
-def load(name):
-    """A case's settings, values and keys."""
-    case = json.loads((Path(__file__).parent / "inputs" / f"{name}.kafka.json").read_text())
-    values, keys = [], []
-    for record in case["records"]:
-        key = record.get("key", "").encode() or bytes.fromhex(record.get("key_hex", ""))
-        if "value" in record:
-            values.append(json.dumps(record["value"]).encode())
-        elif "hex" in record:
-            values.append(bytes.fromhex(record["hex"]))
-        else:
-            values.append(record["raw"] and record["raw"].encode())
-        keys.append(key or None)
-    return {name.lower(): value for name, value in case["settings"].items()}, values, keys
 
 
 def decode(name, **overrides):
@@ -45,28 +28,10 @@ def warnings(caplog):
     return list(dict.fromkeys(caplog.messages))
 
 
-SENML = {"features": "temp,flow", "series_field": "n", "value_field": "v", "time_field": "bt"}
-TICKS = {"value_field": "p", "stream": "market"}
-SPARKPLUG = {"features": "temp,flow", "rows_field": "metrics", "series_field": "name"}
-
-
-@pytest.mark.parametrize(
-    ("name", "overrides"),
-    [
-        ("one_tag_a_message", {"time_field": "ts"}),
-        ("ticks", TICKS | {"series_field": "s", "time_format": "s"}),
-        ("ticks", TICKS | {"series_field": "@key", "time_format": "s"}),
-        ("senml_v", SENML),
-        ("senml_v", SENML | {"key_field": "bn"}),
-        ("senml_pointers", SENML | {"time_field": "/0/bt"}),
-        ("sparkplug_order", SPARKPLUG | {"time_format": "s"}),
-    ],
-)
+@pytest.mark.parametrize(("name", "overrides"), LONG_FORM)
 def test_readings_are_aligned_by_name(name, overrides):
-    settings, values, keys = load(name)
-    # Times that are milliseconds apart become seconds apart.
-    values = [value.replace(b" 170000000000", b" 170000000") for value in values]
-    pipeline = Pipeline(load_settings(**settings | overrides, sample="1s"))
+    settings, values, keys = load_spread(name, overrides)
+    pipeline = Pipeline(load_settings(**settings))
     assert pipeline.feed(batch_of(values, keys)) == []
     pipeline.close()
     (snapshot,) = map(json.loads, pipeline.snapshots())

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support.needs import shared_data
-from tests.support.readings import assert_matches, reference_rows
+from tests.support.inputs import LONG_FORM, ROWS, load_spread
+from tests.support.needs import ROOT, shared_data
+from tests.support.readings import assert_matches, long_file, reference_rows
 
 pytestmark = pytest.mark.slow
 
@@ -30,16 +31,9 @@ HOLDS_BACK_SOON = [
 ]
 
 
-def long_file(name, *columns):
-    frame = pd.read_csv(shared_data(name))[list(columns)]
-    frame.columns = ["time", "series", "value"]
-    frame["time"] = pd.to_datetime(frame["time"]).astype("datetime64[ms]").astype(np.int64)
-    return frame.sort_values("time", kind="stable")
-
-
 @pytest.fixture(scope="module")
 def ticks():
-    return long_file("ticks.csv.gz", "DT", "SYMBOL", "PRICE")
+    return long_file(shared_data("ticks.csv.gz"), "DT", "SYMBOL", "PRICE")
 
 
 def produce(app, frame, partition_of=None, historic=False):
@@ -114,13 +108,61 @@ def test_the_traffic_file_gives_its_figures(app, incomplete_rows, n, covariance)
     app.settings |= TICKS | {"sample": "15m", "fill": "30m", "change": "", "stream": "road"}
     app.settings["features"] = "speed_6005,occupancy_6005,speed_t4013,occupancy_t4013"
     app.create_topic("observations", retention_ms=-1)
-    produce(app, long_file("traffic.csv.gz", "timestamp", "sensor", "value"), historic=True)
+    produce(
+        app, long_file(shared_data("traffic.csv.gz"), "timestamp", "sensor", "value"), historic=True
+    )
     worker = app.start_worker(incomplete_rows=incomplete_rows)
     snapshot = app.snapshot(b"road", n)
     assert snapshot["covariance"][2][3] == pytest.approx(covariance, rel=1e-12)
     assert snapshot["sampling"]["late"] == 0
     worker.wait(lambda: worker.metric("covstream_sampled_rows_total") == 1206, "the count of rows")
     assert worker.metric("covstream_other_series_total") > 5000
+
+
+@pytest.mark.parametrize(
+    ("sample", "n", "covariance"),
+    [("10s", 2334, 9.70599516974969e-08), ("1m", 389, 7.370031167690588e-07)],
+)
+def test_ticks_give_their_figures_at_longer_intervals(app, ticks, sample, n, covariance):
+    app.settings |= TICKS | {"sample": sample}
+    app.create_topic("observations", retention_ms=-1)
+    produce(app, ticks, historic=True)
+    app.start_worker()
+    snapshot = app.snapshot(b"market", n)
+    assert (snapshot["skipped"], snapshot["sampling"]["late"]) == (1, 0)
+    assert snapshot["covariance"][0][2] == pytest.approx(covariance, rel=1e-12, abs=0)
+
+
+def assert_standard_rows(app):
+    app.start_worker(grace="2s", stream="all")
+    np.testing.assert_allclose(
+        app.snapshot(b"all", 4)["covariance"], np.cov(ROWS, rowvar=False), 1e-14
+    )
+    assert not app.records("dead-letters")
+
+
+@pytest.mark.parametrize(("name", "overrides"), LONG_FORM)
+def test_records_of_one_reading_or_several_make_rows(app, name, overrides):
+    settings, values, keys = load_spread(name, overrides)
+    app.settings |= settings
+    for value, key in zip(values, keys, strict=True):
+        app.send(key, [value])
+    assert_standard_rows(app)
+
+
+@pytest.mark.parametrize(
+    ("name", "features", "series", "value", "time"),
+    [
+        ("long_form.csv", "AAA,BBB", "name", "value", "date"),
+        ("influx_long.csv", "temp,flow", "_field", "_value", "_time"),
+    ],
+)
+def test_a_long_file_that_is_sent_makes_rows(app, name, features, series, value, time):
+    app.settings |= {"features": features, "sample": "1s"}
+    app.settings |= {"series_field": series, "value_field": value, "time_field": time}
+    sent = app.command("send", ROOT / "tests/files/inputs" / name)
+    assert sent.returncode == 0, sent.stderr
+    assert_standard_rows(app)
 
 
 def test_the_euro_rates_give_their_figures_and_a_late_day_is_dead_lettered(app):

@@ -1,0 +1,43 @@
+"""The cases in tests/decode/inputs."""
+
+import json
+
+from tests.support.needs import ROOT
+
+ROWS = [[1, 10], [2, 30], [3, 20], [4, 40]]
+SENML = {"features": "temp,flow", "series_field": "n", "value_field": "v", "time_field": "bt"}
+TICKS = {"value_field": "p", "stream": "market"}
+SPARKPLUG = {"features": "temp,flow", "rows_field": "metrics", "series_field": "name"}
+# Each of these cases, with these settings on top, makes ROWS.
+LONG_FORM = [
+    ("one_tag_a_message", {"time_field": "ts"}),
+    ("ticks", TICKS | {"series_field": "s", "time_format": "s"}),
+    ("ticks", TICKS | {"series_field": "@key", "time_format": "s"}),
+    ("senml_v", SENML),
+    ("senml_v", SENML | {"key_field": "bn"}),
+    ("senml_pointers", SENML | {"time_field": "/0/bt"}),
+    ("sparkplug_order", SPARKPLUG | {"time_format": "s"}),
+]
+
+
+def load(name):
+    """A case's settings, values and keys."""
+    case = json.loads((ROOT / f"tests/decode/inputs/{name}.kafka.json").read_text())
+    values, keys = [], []
+    for record in case["records"]:
+        key = record.get("key", "").encode() or bytes.fromhex(record.get("key_hex", ""))
+        if "value" in record:
+            values.append(json.dumps(record["value"]).encode())
+        elif "hex" in record:
+            values.append(bytes.fromhex(record["hex"]))
+        else:
+            values.append(record["raw"] and record["raw"].encode())
+        keys.append(key or None)
+    return {name.lower(): value for name, value in case["settings"].items()}, values, keys
+
+
+def load_spread(name, overrides):
+    """The same, for sampling by the second: times are seconds apart, and not milliseconds."""
+    settings, values, keys = load(name)
+    values = [value.replace(b" 170000000000", b" 170000000") for value in values]
+    return settings | overrides | {"sample": "1s"}, values, keys
