@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test test-slow lint format chaos study bench clean
+.PHONY: demo test test-slow test-long lint format chaos study bench clean
 
 demo: $(READY)
 	$(BIN)/covstream demo $(ARGS)
@@ -11,7 +11,12 @@ test: $(READY)
 	$(BIN)/pytest -m 'not slow' $(ARGS)
 
 test-slow: $(READY)
-	$(BIN)/pytest -m slow $(ARGS)
+	$(BIN)/pytest -m 'slow and not long' $(ARGS)
+
+test-long: $(READY)
+	.ci/tools
+	.ci/long-tools
+	$(BIN)/pytest -m long $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

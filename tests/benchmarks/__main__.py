@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from covstream.steps.offline import warm_up
-from tests.benchmarks import failover, files, kernels, live, throughput
+from tests.benchmarks import failover, files, kernels, live, memory_limit, throughput
 from tests.benchmarks.bench import Bench
 from tests.support.broker import new_broker
 from tests.support.needs import ROOT
@@ -17,6 +17,7 @@ from tests.support.needs import ROOT
 BENCHMARKS = {
     "kernels": kernels.kernels,
     "memory": kernels.memory,
+    "memory-limit": memory_limit.memory_limit,
     "throughput": throughput.throughput,
     "files": files.files,
     "first-run": files.first_run,

@@ -1,6 +1,5 @@
 """What every benchmark runs on: one broker, the peers, and a table of results."""
 
-import compileall
 import os
 import shutil
 import statistics
@@ -14,6 +13,7 @@ from pathlib import Path
 
 from tests.support.application import Application
 from tests.support.needs import ROOT
+from tests.support.release import command_of
 
 PEERS = Path(__file__).parent / "peers"
 
@@ -33,21 +33,11 @@ def printed_number(*command):
     return float(subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE).stdout)
 
 
-def _command_of(checkout):
-    """`covstream` from another checkout, on this environment's packages, with kernels compiled."""
-    compileall.compile_dir(checkout / "service", quiet=1)
-    python = ["env", f"PYTHONPATH={checkout / 'service'}", sys.executable]
-    script = "import covstream.steps.offline as own; own.warm_up(); print(own.__file__)"
-    loaded = subprocess.run([*python, "-c", script], check=True, stdout=subprocess.PIPE, text=True)
-    assert loaded.stdout.startswith(f"{checkout}/service/"), f"{checkout} is no checkout"
-    return [*python, "-m", "covstream"]
-
-
 class Bench:
     def __init__(self, broker, folder, options):
         self.broker, self.folder, self.options = broker, folder, options
         self.repeats = options.repeats
-        self.other_command = options.against and _command_of(options.against.resolve())
+        self.other_command = options.against and command_of(options.against.resolve())
         self.samples = defaultdict(list)
         self.failures = []
 

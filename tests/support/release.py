@@ -1,0 +1,35 @@
+"""The first release, from this repository's history."""
+
+import compileall
+import subprocess
+import sys
+
+from tests.support.needs import ROOT, lacking, tool
+
+FIRST = "b01d891"
+
+
+def checkout():
+    """Its files, kept among the tools so that its kernels are compiled only once."""
+    folder = ROOT / ".tools" / FIRST
+    if not folder.exists():
+        archive = [tool("git", "install git"), "-C", ROOT, "archive", FIRST]
+        done = subprocess.run(archive, capture_output=True)
+        if done.returncode:
+            lacking(f"needs commit {FIRST}: git fetch --unshallow")
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=done.stdout, check=True)
+        # What an installation adds, and the release reads its version from.
+        (installed := folder / "service/covstream-0.1.0.dist-info").mkdir()
+        (installed / "METADATA").write_text("Name: covstream\nVersion: 0.1.0\n")
+    return folder
+
+
+def command_of(folder):
+    """`covstream` from another checkout, on this environment's packages, with kernels compiled."""
+    compileall.compile_dir(folder / "service", quiet=1)
+    python = ["env", f"PYTHONPATH={folder / 'service'}", sys.executable]
+    script = "import covstream.steps.offline as own; own.warm_up(); print(own.__file__)"
+    loaded = subprocess.run([*python, "-c", script], check=True, stdout=subprocess.PIPE, text=True)
+    assert loaded.stdout.startswith(f"{folder}/service/"), f"{folder} is no checkout"
+    return [*python, "-m", "covstream"]
