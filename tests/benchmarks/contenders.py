@@ -45,10 +45,10 @@ def covstream(bench, backlog, name, command=COVSTREAM, details=False, restart=Fa
     return run.rows_per_second
 
 
-def bare_loop(bench, backlog, name):
+def bare_loop(bench, backlog, name, extra=()):
     counts = PARTITIONS, backlog.warm_up, backlog.records, backlog.bytes
     command = sys.executable, PEERS / "bare_loop.py", bench.broker.address, backlog.topic, *counts
-    rate = printed_number(*command) * backlog.shape.rows_a_turn
+    rate = printed_number(*command, *extra) * backlog.shape.rows_a_turn
     bench.record(f"{name}, rows/s", rate)
     return rate
 

@@ -44,6 +44,9 @@ def _with_registry(bench, backlog, name):
 
 CASES = {
     "bare-loop": Case(STANDARD, bare_loop, ("standard", "bare-loop")),
+    "decode-loop": Case(
+        STANDARD, partial(bare_loop, extra=["decode"]), ("decode-loop", "bare-loop")
+    ),
     "standard": Case(STANDARD, _restarted),
     "flink": Case(STANDARD, flink, ("standard", "flink")),
     "kafka-streams": Case(STANDARD, kafka_streams, ("standard", "kafka-streams")),
