@@ -66,7 +66,7 @@ class Merger:
 
     def checkpoint(self, now: int, budget: int) -> None:
         """Write about `budget` bytes of the checkpoints that are due, longest overdue first."""
-        for part in sorted(self.live(), key=lambda part: part.unsaved_since or now):
+        for part in sorted(self.live(), key=lambda part: part.rounds.unsaved_since or now):
             if budget > 0:
                 budget -= part.checkpoint(now, budget)
 

@@ -4,7 +4,6 @@ A stream exists exactly when the checkpoint topic has a record of it. Its first 
 one, and its removal are committed with the decision, so a replay decides nothing a second time.
 """
 
-from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -38,10 +37,16 @@ from covstream.steps.budget import KEY_BYTES
 from covstream.steps.output import Output
 from covstream.steps.parts import Advance, Parts
 from covstream.steps.refusals import Refused, late_readings, pieces_as_input, readings_as_input
+from covstream.steps.rounds import Rounds
 from covstream.steps.slots import NONE, Slots
-from covstream.steps.status import NEW_STREAM, STATUS, note_changes, note_pieces, unpublished
-
-_LEAST_REPLAY_BYTES = 4 << 20
+from covstream.steps.status import (
+    NEW_STREAM,
+    STATUS,
+    note_changes,
+    note_pieces,
+    note_published,
+    unpublished,
+)
 
 
 class Room(NamedTuple):
@@ -68,8 +73,7 @@ class Partition:
         """No earlier owner has published the deltas from this on."""
         self.damaged: dict[bytes, str] = {}
         """Streams whose checkpoint cannot be read, and why. A reset clears one."""
-        self.unsaved_since: int | None = None
-        """When the oldest delta that the progress note does not cover was merged."""
+        self.rounds = Rounds(settings.checkpoint_interval_ms)
         self.output = Output()
         self.store = Store(shape)
         self._parts = Parts(settings, shape)
@@ -79,9 +83,6 @@ class Partition:
         self._slots = Slots()
         self._status = np.zeros(0, STATUS)
         self._decided_more = False
-        self._replay_bytes = self._unsaved_bytes = 0
-        self._round: deque[bytes] = deque()
-        self._round_start: tuple[int, Marks, int] | None = None  # its offset, marks and time
 
     def __len__(self) -> int:
         return len(self._slots)
@@ -110,16 +111,14 @@ class Partition:
     def apply(self, delta: Delta | Reset, offset: int, sent: int, now: int, room: Room) -> None:
         """Merge the delta at `offset`, sent at time `sent`."""
         self.position = offset + 1
-        if self.unsaved_since is None:
-            self.unsaved_since = now
         if isinstance(delta, Reset):
-            self._replay_bytes += len(delta.key)
+            self.rounds.note_merged(len(delta.key), now)
             if offset >= self.progress.decided:
                 self._remove(delta.key)
             return
 
         headers, values = delta.pieces
-        self._replay_bytes += values.nbytes + headers.nbytes // 2
+        self.rounds.note_merged(values.nbytes + headers.nbytes // 2, now)
         most = len(self) + room.streams
         slots, refused = self._admit(delta.keys, offset, sent, most)
         if len(refused):
@@ -136,8 +135,9 @@ class Partition:
                 if len(refused):
                     records = readings_as_input(section, refused, self.store.shape.features)
                     self._refuse(Reason.TOO_MANY_STREAMS, room.reason, offset, records)
-            slots = self._slots.of(section.keys)
-            self._parts.add(name, self._uncovered(section.parcels, slots, offset), delta.arrival)
+            slots, parcels = self._slots.of(section.keys), section.parcels
+            self.rounds.note_merged(parcels.values.nbytes + parcels.headers.nbytes, now)
+            self._parts.add(name, self._uncovered(parcels, slots, offset), delta.arrival)
             self._note_parcels(name, slots[slots != NONE], sent, now)
         if delta.arrival and delta.arrival.marks:
             self._advance(delta.arrival.marks, offset, sent, now)
@@ -165,11 +165,7 @@ class Partition:
                 )
                 status["flagged_pane"][slot] = window.drift_pane
         self.output.counts.update(report.warning_counts(), snapshots=len(slots))
-        waits = [status[name][slots] for name in ("oldest", "newest", "waiting")]
-        self.output.waits.append(np.array(waits, dtype=np.float64))
-        status["unpublished"][slots], status["published_at"][slots] = False, now
-        status["oldest"][slots], status["newest"][slots] = -NEVER, NEVER
-        status["waiting"][slots] = 0
+        self.output.waits.append(note_published(status, slots, now))
         return sum(map(len, snapshots))
 
     def expire(self, seen_before: int, most: int) -> None:
@@ -180,25 +176,19 @@ class Partition:
             self._remove(self._slots.key(slot))
 
     def checkpoint(self, now: int, budget: int, leaving: bool = False) -> int:
-        """Add about `budget` bytes of checkpoints to the output, if due. Returns how many it added.
-
-        A round saves every stream that was unsaved at its start, over as many calls as it takes.
-        """
-        if self._round_start is None:
-            if not self._round_is_due(now, leaving):
+        """Add about `budget` bytes of checkpoints to the output, if due. Returns their size."""
+        if (current := self.rounds.current) is None:
+            if not self.rounds.is_due(now, leaving, self._unsaved_bytes):
                 return 0
-            self._round = deque(map(self._slots.key, self._unsaved().tolist()))
-            self._round_start = self.position, self.marks, now
-            self._replay_bytes = self._unsaved_bytes = 0
+            keys = map(self._slots.key, self._unsaved().tolist())
+            current = self.rounds.start(keys, self.position, self.marks, now)
         size = 0
-        while self._round and size < budget:
-            if (slot := self._slots.get(self._round.popleft())) is not None:
+        while current.keys and size < budget:
+            if (slot := self._slots.get(current.keys.popleft())) is not None:
                 size += self._save(slot)
-        if not self._round:
-            covered, marks, started = self._round_start
-            self._note_progress(covered, marks)
-            self.unsaved_since = started if self._replay_bytes else None
-            self._round_start = None
+        if not current.keys:
+            self._note_progress(current.covers, current.marks)
+            self.rounds.end(current)
         return size
 
     def streams(self, kept: Selection | None) -> Iterator[tuple[bytes, Checkpoint]]:
@@ -244,7 +234,6 @@ class Partition:
 
     def _uncovered(self, parcels: Parcels, slots: Ints, offset: int) -> Parcels:
         """The parcels to merge, with their slots. One that a checkpoint covers gets slot NONE."""
-        self._replay_bytes += parcels.values.nbytes + parcels.headers.nbytes
         (known,) = np.nonzero(slots != NONE)
         slots[known[self._status["next_offset"][slots[known]] > offset]] = NONE
         parcels.headers["stream"] = slots
@@ -276,20 +265,10 @@ class Partition:
             records = late_readings(late, self._slots, self._settings.features)
             self._refuse(Reason.LATE, detail, offset, records)
 
-    def _round_is_due(self, now: int, leaving: bool) -> bool:
-        if self.unsaved_since is None:
-            return False
-        if now - self.unsaved_since >= self._settings.checkpoint_interval_ms:
-            return True
-        # The unsaved state is slow to measure, and seldom shrinks.
-        if not leaving and self._replay_bytes < max(_LEAST_REPLAY_BYTES, 4 * self._unsaved_bytes):
-            return False
+    def _unsaved_bytes(self) -> int:
         unsaved = self._unsaved()
         parts_bytes = self._parts.nbytes * len(unsaved) // max(len(self), 1)
-        self._unsaved_bytes = self.store.saved_bytes(unsaved) + parts_bytes
-        if leaving:  # the next owner reads the new checkpoints as well as the old
-            return self._unsaved_bytes <= max(self._replay_bytes, _LEAST_REPLAY_BYTES)
-        return self._replay_bytes >= 4 * self._unsaved_bytes
+        return self.store.saved_bytes(unsaved) + parts_bytes
 
     def _unsaved(self) -> Ints:
         return np.flatnonzero(self._status["unsaved"])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covstream.kernels.jit import Ints, Records, inplace
+from covstream.kernels.jit import Floats, Ints, Records, inplace
 from covstream.state.tables import NEVER
 from covstream.steps.slots import NONE
 
@@ -51,6 +51,15 @@ def note_changes(status: Records, slots: Ints, now: int) -> None:
     """Note streams that have changed with no piece."""
     status["changed_at"][slots[~status["unpublished"][slots]]] = now
     status["unpublished"][slots] = status["unsaved"][slots] = True
+
+
+def note_published(status: Records, slots: Ints, now: int) -> Floats:
+    """Returns the oldest and newest timestamps and the number of the rows that were waiting."""
+    waits = np.array([status[name][slots] for name in ("oldest", "newest", "waiting")], np.float64)
+    status["unpublished"][slots], status["published_at"][slots] = False, now
+    status["oldest"][slots], status["newest"][slots] = -NEVER, NEVER
+    status["waiting"][slots] = 0
+    return waits
 
 
 def unpublished(status: Records, published_by: int) -> tuple[Ints, Ints]:

@@ -223,7 +223,7 @@ class MergeSide:
         metrics.state_bytes.set(sum(partition.nbytes for partition in partitions))
         changed = [partition.unpublished(now)[1].min(initial=now) for partition in partitions]
         metrics.unpublished_age.set((now - min(changed, default=now)) / 1000)
-        unsaved = [partition.unsaved_since or now for partition in partitions]
+        unsaved = [partition.rounds.unsaved_since or now for partition in partitions]
         metrics.checkpoint_age.set((now - min(unsaved, default=now)) / 1000)
 
     def _keep_to_the_budget(self) -> None:
