@@ -40,7 +40,7 @@ def test_a_stream_is_admitted_for_what_it_grows_to(options):
 
 def test_the_lesser_of_the_two_limits_holds_and_is_named():
     wide, narrow = (budget("2Gi", features=p, max_streams=15_000) for p in (256, 16))
-    assert 8e6 * wide.streams < wide.state_bytes == 1536 << 20 < 10e6 * wide.streams
+    assert 8e6 * wide.streams < wide.state_bytes == 1280 << 20 < 10e6 * wide.streams
     assert f"memory limit of 2,048 MiB holds {wide.streams} streams" in wide.reason
     assert (narrow.streams, "MAX_STREAMS=15000" in narrow.reason) == (15_000, True)
     assert budget(None, features=256).streams == 200_000

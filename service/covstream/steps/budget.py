@@ -10,7 +10,7 @@ from covstream.state.tables import Shape
 from covstream.steps.parts import Parts
 from covstream.steps.read_marks import MOST_AHEAD_BYTES
 
-PROCESS_BYTES = 512 << 20
+PROCESS_BYTES = 768 << 20
 """Left for the interpreter, the kernels, the Kafka clients' queues and a transaction's output."""
 KEY_BYTES = 500
 """About what a stream's key, its status and their indexes take."""

@@ -18,7 +18,12 @@ from covstream.worker.application import open_application
 from covstream.worker.health import Health, probe_kafka
 from covstream.worker.loop import RETRY_SECONDS, Kit, Worker, note_loss
 from covstream.worker.membership import Fenced
-from covstream.worker.memory import container_limit, tune_for_batches
+from covstream.worker.memory import (
+    container_limit,
+    release_when_near,
+    share_one_heap,
+    tune_for_batches,
+)
 from covstream.worker.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -26,7 +31,10 @@ log = logging.getLogger(__name__)
 
 def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threading.Event) -> None:
     """Work until `stop` is set. Raises CovstreamError for a fault that needs the operator."""
-    starting = in_background("start", partial(_start, settings, stop))
+    share_one_heap()
+    if limit := settings.memory_limit or container_limit():
+        in_background("memory", partial(release_when_near, limit, stop))
+    starting = in_background("start", partial(_start, settings, limit, stop))
     while not wait([starting], timeout=0.1).done:
         health.beat()
         if stop.is_set():
@@ -49,7 +57,7 @@ def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threa
         stop.wait(RETRY_SECONDS)
 
 
-def _start(settings: Settings, stop: threading.Event) -> Kit:
+def _start(settings: Settings, limit: int | None, stop: threading.Event) -> Kit:
     """Wait for Kafka and for the kernels. It blocks, so it runs beside the one who heeds `stop`."""
     # These come first, so that a missing extra or a bad calibration table shows at once.
     decoder, writer = Decoder(settings), SnapshotWriter(settings)
@@ -57,7 +65,7 @@ def _start(settings: Settings, stop: threading.Event) -> Kit:
     admin = clients.connect(settings, seconds, stop.is_set)
     opening = partial(open_application, settings, admin, stop)
     app = patiently(settings, admin, opening, max(seconds, PATIENCE_SECONDS))
-    budget = Budget.of(settings, app.shape, limit := settings.memory_limit or container_limit())
+    budget = Budget.of(settings, app.shape, limit)
     log.info("streams are limited", extra={"most": budget.streams, "memory_limit": limit})
     warm_up(settings)
     return Kit(app, decoder, writer, budget, f"{settings.application_id}.{uuid.uuid4().hex}")

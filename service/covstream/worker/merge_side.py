@@ -33,6 +33,7 @@ _MOST_OVERHEARD = 256
 _WEIGH_SECONDS = 0.5
 _SNAPSHOT_BYTES = 32 << 20  # these two keep a transaction short
 _CHECKPOINT_BYTES = 16 << 20
+_MOST_WAITING_BYTES = 2 * _SNAPSHOT_BYTES
 
 
 class Outgrown(Exception):
@@ -135,6 +136,8 @@ class MergeSide:
                 partitions[place[1]], restored.store.helper = restored, self._fold
                 self.reader.add({place: restored.position})
         self._keep_to_the_budget()
+        if self._waiting_bytes() >= _MOST_WAITING_BYTES:  # any delta may add dead letters
+            return False
         with self._metrics.stage("merge"):
             messages = self.reader.poll(_BATCH_RECORDS, 0)
             for message in messages:
@@ -174,7 +177,7 @@ class MergeSide:
 
     def checkpoint(self) -> None:
         """Checkpoint and expire what is due, within one transaction's budget."""
-        if self._waiting_bytes() < 2 * _SNAPSHOT_BYTES:
+        if self._waiting_bytes() < _MOST_WAITING_BYTES:
             with self._metrics.stage("checkpoint"):
                 self._merger.checkpoint(now_ms(), _CHECKPOINT_BYTES)
                 self._merger.expire(now_ms())
