@@ -31,9 +31,9 @@ class Case(NamedTuple):
 
 STANDARD = Load(shapes.FLAT)
 _KEY_TIME = Load(shapes.KEY_AND_TIME, 0.7 * RECORDS)
-_GAPS = Load(shapes.GAPS, 0.7 * RECORDS)
 _PACKED = Load(shapes.PACKED, 50_000)
 _detailed = partial(covstream, details=True)
+_pairwise = partial(covstream, incomplete_rows="pairwise")
 _restarted = partial(covstream, details=True, restart=True)
 
 
@@ -61,8 +61,8 @@ CASES = {
     ),
     "nested": Case(Load(shapes.NESTED, 0.7 * RECORDS)),
     "strings": Case(Load(shapes.STRINGS, 0.7 * RECORDS)),
-    "gaps": Case(_GAPS),
-    "pairwise": Case(_GAPS, partial(covstream, incomplete_rows="pairwise"), ("pairwise", "gaps")),
+    "gaps": Case(Load(shapes.GAPS, 0.7 * RECORDS)),
+    "pairwise": Case(Load(shapes.GAPS, 0.2 * RECORDS), _pairwise, ("pairwise", "gaps")),
     "connect": Case(Load(shapes.CONNECT, 0.3 * RECORDS)),
     "avro": Case(Load(shapes.AVRO, 0.3 * RECORDS), _with_registry),
     "readings": Case(Load(shapes.READINGS), _detailed),
