@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 import pandas as pd
 import psutil
-from confluent_kafka import IsolationLevel, TopicPartition
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
 from tests.benchmarks.shapes import P
@@ -102,7 +102,7 @@ class Backlog:
         started, progress, peak = None, None, 0
         while True:
             assert process.poll() is None, "the contender ended"
-            done = sum(max(0, place.offset) for place in group.committed(places, 60))
+            done = _committed(group, places)
             finished = done == self.records
             peak = max(peak, watched[0].memory_info().rss)
             if started is None and done >= self.warm_up * 0.8:
@@ -145,6 +145,15 @@ class Backlog:
 
 def snapshot_n(value):
     return int(re.search(rb'"n":(\d+)', value)[1])
+
+
+def _committed(group, places):
+    try:
+        return sum(max(0, place.offset) for place in group.committed(places, 60))
+    except KafkaException as failure:
+        if failure.args[0].code() != KafkaError.NOT_COORDINATOR:  # a new broker's first answer
+            raise
+        return 0
 
 
 def _stable_end(app):
