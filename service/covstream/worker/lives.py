@@ -20,8 +20,8 @@ from covstream.worker.loop import RETRY_SECONDS, Kit, Worker, note_loss
 from covstream.worker.membership import Fenced
 from covstream.worker.memory import (
     container_limit,
+    limit_heaps,
     release_when_near,
-    share_one_heap,
     tune_for_batches,
 )
 from covstream.worker.metrics import Metrics
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threading.Event) -> None:
     """Work until `stop` is set. Raises CovstreamError for a fault that needs the operator."""
-    share_one_heap()
+    limit_heaps()
     if limit := settings.memory_limit or container_limit():
         in_background("memory", partial(release_when_near, limit, stop))
     starting = in_background("start", partial(_start, settings, limit, stop))

@@ -9,7 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_NEAR = 7 / 8  # of the limit
+_MOST_HEAPS = 16  # with a single one, the loop and the client's fetching hold each other up
+_AMPLE_BYTES, _FRUGAL_BYTES = 32 << 20, 256 << 10
+_NEAR = 3 / 4  # of the limit
 _LOOK_SECONDS = 0.5
 _NO_LIMIT = 1 << 60  # version 1 of cgroups writes a huge number for none
 _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
@@ -35,13 +37,10 @@ def container_limit(root: Path = Path("/")) -> int | None:
     return min((limit for limit in limits if limit < _NO_LIMIT), default=None)
 
 
-def share_one_heap() -> None:
-    """Let every thread reuse what another has freed. Call before they start.
-
-    glibc would give them up to eight heaps a core, and each would keep a transaction's worth.
-    """
+def limit_heaps() -> None:
+    """Call before threads start. glibc allows eight heaps a core, and each keeps freed memory."""
     if _GLIBC:
-        _GLIBC.mallopt(_M_ARENA_MAX, 1)
+        _GLIBC.mallopt(_M_ARENA_MAX, _MOST_HEAPS)
 
 
 def tune_for_batches() -> None:
@@ -50,9 +49,14 @@ def tune_for_batches() -> None:
     gc.freeze()
     gc.set_threshold(100_000)
     # glibc would return each batch's buffers to the kernel, and fault them in for the next.
+    _keep_buffers(_AMPLE_BYTES)
+
+
+def _keep_buffers(size: int) -> None:
+    """Let each thread's heap keep a few freed buffers of up to this size."""
     if _GLIBC:
-        _GLIBC.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        _GLIBC.mallopt(_M_MMAP_THRESHOLD, size)
+        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 4 * size)
 
 
 def release_freed() -> None:
@@ -65,5 +69,7 @@ def release_when_near(limit: int, stop: threading.Event) -> None:
     """Until `stop` is set, keep no freed memory while the process is close to its limit."""
     while _GLIBC and not stop.wait(_LOOK_SECONDS):
         resident_pages = int(Path("/proc/self/statm").read_text().split()[1])
-        if resident_pages * mmap.PAGESIZE > _NEAR * limit:
+        near = resident_pages * mmap.PAGESIZE > _NEAR * limit
+        _keep_buffers(_FRUGAL_BYTES if near else _AMPLE_BYTES)
+        if near:
             release_freed()
