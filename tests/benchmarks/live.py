@@ -20,6 +20,7 @@ from tests.benchmarks import throughput
 from tests.benchmarks.backlog import PARTITIONS, produce_all, snapshot_n, stream_keys
 from tests.benchmarks.contenders import covstream
 from tests.benchmarks.shapes import P, json_rows
+from tests.support.application import COVSTREAM
 from tests.support.waiting import wait_for
 
 F64 = [("content-type", b"application/vnd.covstream.f64")]
@@ -70,38 +71,44 @@ def _histogram(worker):
     return np.array([(float(s.labels["le"]), s.value) for s in family.samples if s.labels]).T
 
 
-def latency(bench, streams=100, warm_up=10, seconds=30):
+def latency(bench):
     """From each row's `produce` call to the first snapshot with it at a subscriber."""
     if "standard, rows/s" not in bench.samples:
         with bench.app() as source:
             covstream(bench, throughput.backlog_of(bench, source, throughput.STANDARD), "standard")
     rate = statistics.median(bench.samples["standard, rows/s"]) / 2
     for _ in range(bench.repeats):
-        with bench.app(snapshot_interval_ms=100) as app:
-            worker, arrivals = app.start_worker().ready(), defaultdict(list)
-            with subscribed(app) as arrived, feeding(app, streams, rate) as rounds:
-                marks = []
-                for span in warm_up, seconds:
-                    deadline = time.time() + span
-                    while time.time() < deadline:
-                        for key, n in arrived():
-                            arrivals[key].append((n, time.time()))
-                    marks.append((time.time(), _histogram(worker)))
-        (begun, (edges, before)), (ended, (_, after)) = marks
-        sent, waits = np.array(rounds), []
-        for own in arrivals.values():
-            counts, times = np.array(own).T
-            rows = np.arange(counts[times < begun].max(initial=0), counts[-1], dtype=int)
-            waits.append(times[np.searchsorted(counts, rows, side="right")] - sent[rows])
-        assert len(waits) == streams
-        offered = ((begun <= sent) & (sent < ended)).sum() * streams / (ended - begun)
-        bench.record("latency: load, rows/s", offered)
-        for share in 0.5, 0.99:
-            name, shares = f"latency: p{share * 100:.0f}", (after - before) / (after - before)[-1]
-            bench.record(
-                f"{name} at the subscriber, ms", np.quantile(np.concatenate(waits), share) * 1e3
-            )
-            bench.record(f"{name} in the histogram, ms", np.interp(share, shares, edges) * 1e3)
+        _time_rows(bench, "latency", COVSTREAM, rate)
+        if bench.other_command:
+            _time_rows(bench, "the other checkout's latency", bench.other_command, rate)
+
+
+def _time_rows(bench, label, command, rate, streams=100, warm_up=10, seconds=30):
+    with bench.app(snapshot_interval_ms=100) as app:
+        worker, arrivals = app.start_worker(command).ready(), defaultdict(list)
+        with subscribed(app) as arrived, feeding(app, streams, rate) as rounds:
+            marks = []
+            for span in warm_up, seconds:
+                deadline = time.time() + span
+                while time.time() < deadline:
+                    for key, n in arrived():
+                        arrivals[key].append((n, time.time()))
+                marks.append((time.time(), _histogram(worker)))
+    (begun, (edges, before)), (ended, (_, after)) = marks
+    sent, waits = np.array(rounds), []
+    for own in arrivals.values():
+        counts, times = np.array(own).T
+        rows = np.arange(counts[times < begun].max(initial=0), counts[-1], dtype=int)
+        waits.append(times[np.searchsorted(counts, rows, side="right")] - sent[rows])
+    assert len(waits) == streams
+    offered = ((begun <= sent) & (sent < ended)).sum() * streams / (ended - begun)
+    bench.record(f"{label}: load, rows/s", offered)
+    for share in 0.5, 0.99:
+        name, shares = f"{label}: p{share * 100:.0f}", (after - before) / (after - before)[-1]
+        bench.record(
+            f"{name} at the subscriber, ms", np.quantile(np.concatenate(waits), share) * 1e3
+        )
+        bench.record(f"{name} in the histogram, ms", np.interp(share, shares, edges) * 1e3)
 
 
 def recovery(bench):
