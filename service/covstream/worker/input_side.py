@@ -37,6 +37,7 @@ _BATCH_RECORDS = 1500  # larger batches no longer fit in the cache
 _BATCH_BYTES = 2 << 20
 _MOST_PENDING_BYTES = 32 << 20
 _BUSY_SECONDS = 0.1
+_BEHIND_BATCHES = 10
 _RETRY_SECONDS = 1.0
 # Records that wait in a long queue have left the cache by the time that they are read.
 _TUNING = {"queued.min.messages": 20_000, "fetch.queue.backoff.ms": 5}
@@ -95,6 +96,13 @@ class InputSide:
     def busy(self) -> bool:
         """Whether a full batch has just shown that more input is waiting."""
         return self.full or time.monotonic() - self._busy_at < _BUSY_SECONDS
+
+    @property
+    def behind(self) -> bool:
+        """Whether there is a backlog, and not just the few batches that any pause leaves."""
+        if self.full or not self.busy:
+            return self.full
+        return sum(self.reader.lags().values()) > _BEHIND_BATCHES * self._batch_records
 
     @property
     def full(self) -> bool:

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 Side = InputSide | MergeSide
 
 _POLL_SECONDS = 0.01
-_PUBLISHING_SHARE = 1 / 8  # of the loop's time, while input is waiting
+_PUBLISHING_SHARE = 1 / 8  # of the loop's time, while there is a backlog of input
 _HAND_OVER_SECONDS = 3.0
 _LAST_COMMIT_SECONDS = 12.0
 _LEAVE_SECONDS = 3.0
@@ -133,7 +133,7 @@ class Worker:
 
     def _publish_and_commit(self, now: float) -> None:
         """Publish, checkpoint, and start the transaction that commits it all."""
-        share = _PUBLISHING_SHARE * (1 if self._input.busy else 2)
+        share = _PUBLISHING_SHARE * (1 if self._input.behind else 2)
         allowed = min(self._allowance + share * (now - self._committed_at), share)
         more = self._merge.publish(allowed)
         self._committed_at, self._allowance = now, max(allowed - (time.monotonic() - now), 0.0)
