@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/covstream demo $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -m 'not slow' $(ARGS)
+	$(BIN)/pytest -m 'not slow' --numprocesses=2 --dist=loadfile $(ARGS)
 
 test-slow: $(READY)
 	$(BIN)/pytest -m 'slow and not long' $(ARGS)
