@@ -21,6 +21,7 @@ from tests.support.waiting import wait_for
 
 ROWS = np.random.default_rng(0).normal(size=(200, 2))
 RUN = [sys.executable, "-m", "covstream", "run"]
+REFUSED = 'covstream_dead_letters_total{reason="no_features"}'
 
 
 @pytest.fixture(scope="module")
@@ -78,12 +79,12 @@ def test_the_documented_acls_suffice_and_no_secret_shows(cluster, covstream, sta
 
     (tmp_path / "other.csv").write_text("c\n1\n")
     assert covstream("sender", "least", "send", "other.csv")[0] == 0
-    wait_for(lambda: 'reason="no_features"} 1' in get(port, "/metrics"), worker.output)
+    wait_for(lambda: f"{REFUSED} 1.0" in get(port, "/metrics"), worker.output)
     assert "no_features" in covstream("operator", "least", "dead-letters")[1]
     for command in ["state", "export", "saved"], ["dead-letters", "--resend"], ["reset", "rows"]:
         code, _, err = covstream("operator", "least", *command)
         assert code == 0, err
-    wait_for(lambda: 'reason="no_features"} 2' in get(port, "/metrics"), worker.output)
+    wait_for(lambda: f"{REFUSED} 2.0" in get(port, "/metrics"), worker.output)
     with closing(Consumer({"bootstrap.servers": cluster.broker.address, "group.id": "x"})) as admin:
         deltas = TopicPartition("least.deltas", 0)
         wait_for(lambda: admin.get_watermark_offsets(deltas, 10)[0], "covered deltas to be deleted")
