@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from confluent_kafka import ElectionType, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient
 
+from covstream.local.broker import HOST, free_port
 from covstream.local.cluster import LocalCluster
 from tests.support.application import CLIENT
 from tests.support.reassignment import reassign
@@ -16,6 +17,7 @@ from tests.support.waiting import wait_for
 OFFSETS, TRANSACTIONS = "__consumer_offsets", "__transaction_state"
 FREEZE_SECONDS = 20
 _OFFSETS_PARTITIONS = 3
+_PROTOCOLS = "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,RELAYED:PLAINTEXT"
 
 
 def coordinated_by(group):
@@ -37,6 +39,17 @@ class Cluster(LocalCluster):
         }
         super().__init__(3, properties=own | properties)
         self.admin = AdminClient(CLIENT | {"bootstrap.servers": self.address})
+        self.relayed = {}
+        """For a Relay: each broker has a second listener, which it advertises at another port."""
+        for node in self.nodes.values():
+            advertised, port = free_port(), free_port()
+            self.relayed[advertised] = port
+            usual = f"PLAINTEXT://{node.address},CONTROLLER://{HOST}:{node.controller_port}"
+            node.properties |= {
+                "listeners": f"{usual},RELAYED://{HOST}:{port}",
+                "advertised.listeners": f"{usual},RELAYED://{HOST}:{advertised}",
+                "listener.security.protocol.map": _PROTOCOLS,
+            }
 
     def partitions(self):
         """As some broker has them now; none if it does not answer."""

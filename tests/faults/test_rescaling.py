@@ -5,6 +5,7 @@ from confluent_kafka.admin import NewPartitions
 
 from tests.faults.conftest import use_protocol
 from tests.faults.load import Load
+from tests.faults.relay import Relay
 from tests.support.waiting import wait_for
 
 
@@ -49,6 +50,22 @@ def test_a_worker_with_no_partition_stands_by(app, protocol):
         busy.kill()
         load.advance()
     load.check()
+
+
+def test_a_heartbeats_reply_is_lost_with_the_assignment_that_it_carried(app, cluster, load):
+    """Under KIP-848 the broker says only once that a member must give partitions up."""
+    use_protocol(app, "consumer")
+    with Relay(cluster.relayed) as relay:
+        with load:
+            first = app.start_worker(bootstrap_servers=relay.address)
+            share_out([first], load)
+            relay.assignments_to_lose = 2  # one for each group
+            second = app.start_worker()
+            second.wait(lambda: len(second.events("partitions assigned")) >= 2, "its share", 60)
+            share_out([first, second], load)
+        load.check()
+        first.stop()
+    assert not relay.assignments_to_lose
 
 
 def test_how_keys_fall_into_topics_and_partitions_does_not_matter(app):

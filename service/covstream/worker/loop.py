@@ -56,7 +56,7 @@ class Worker:
     def __init__(self, kit: Kit, metrics: Metrics, health: Health, stop: threading.Event) -> None:
         app, settings = kit.app, kit.app.settings
         self._metrics, self._health, self._stop = metrics, health, stop
-        self._admin = app.admin
+        self._admin, self._settings = app.admin, settings
         self._interval = settings.commit_interval_ms / 1000
         self._merge = MergeSide(app, metrics, kit.writer, kit.budget)
         self._input = InputSide(app, metrics, kit.decoder, self._merge.marks)
@@ -65,17 +65,11 @@ class Worker:
         self._committer = self._new_committer()
         self._shares: list[Share] | None = []
         """Those of the transaction under way: empty while a producer registers, None if idle."""
-        self._closed = self._lost_a_session = False
+        self._lost_a_session = False
         self._committed_at = self._measured_at = time.monotonic()
         self._allowance = 0.0  # seconds for publishing: up to one second's share can be saved
         self._give_up_at: float | None = None
-
-        def join(side: Side, group: str, *topics: str) -> Membership:
-            callbacks = partial(self._assign, side), partial(self._revoke, side)
-            return Membership(settings, group, topics, *callbacks)
-
-        self._input_group = join(self._input, settings.application_id, *settings.input_topics)
-        self._merge_group = join(self._merge, settings.merge_group, settings.delta_topic)
+        self._groups = {side: self._join(side) for side in self._owned}
 
     def run(self) -> None:
         """Step until told to stop; then commit, publish and checkpoint. Raises Fenced."""
@@ -89,8 +83,7 @@ class Worker:
     def step(self) -> None:
         """One turn of the loop. Blocks for about 10 ms if idle, and for longer in a rebalance."""
         self._health.beat()
-        self._input_group.poll()
-        self._merge_group.poll()
+        self._poll_groups()
         if self._try_to_settle(0) is not None and self._lost_a_session:
             self._replace_producer()
         side: Side = self._merge
@@ -117,7 +110,7 @@ class Worker:
             self._metrics.set_lags(self._input.reader.lags() | self._merge.reader.lags())
             self._merge.measure()
             self._admin.poll(0)  # its log lines queue up until they are served
-        settled = self._input_group.settled and self._merge_group.settled
+        settled = all(group.settled for group in self._groups.values())
         ready = settled and not self._merge.restoring and not self._input.recoveries
         if ready and not self._health.ready:
             log.info("ready")
@@ -125,11 +118,11 @@ class Worker:
 
     def close(self) -> None:
         """Leave the groups, committing nothing more."""
-        self._closed, self._health.ready = True, False
+        self._health.ready = False
         self._committer.close()
         for side in self._input, self._merge:
             side.close()
-        wait([self._input_group.close(), self._merge_group.close()], _LEAVE_SECONDS)
+        wait([group.close() for group in self._groups.values()], _LEAVE_SECONDS)
 
     def _publish_and_commit(self, now: float) -> None:
         """Publish, checkpoint, and start the transaction that commits it all."""
@@ -142,15 +135,28 @@ class Worker:
         if more and not self._input.busy:  # the time that the commit takes is free
             self._merge.publish(min(self._interval, 1.0))
 
+    def _join(self, side: Side) -> Membership:
+        settings = self._settings
+        callbacks = partial(self._assign, side), partial(self._revoke, side)
+        if side is self._input:
+            return Membership(settings, settings.application_id, settings.input_topics, *callbacks)
+        return Membership(settings, settings.merge_group, [settings.delta_topic], *callbacks)
+
+    def _poll_groups(self) -> None:
+        for side, group in self._groups.items():
+            group.poll()
+            if group.in_doubt:
+                self._health.ready = False
+                self._revoke(side, sorted(self._owned[side]), lost=False)
+                wait([group.close()], _LEAVE_SECONDS)
+                self._groups[side] = self._join(side)
+
     def _assign(self, side: Side, places: list[Place]) -> None:
-        if not self._closed:
-            self._metrics.rebalances.inc()
-            self._owned[side].update(places)
-            side.assign(places)
+        self._metrics.rebalances.inc()
+        self._owned[side].update(places)
+        side.assign(places)
 
     def _revoke(self, side: Side, places: list[Place], lost: bool) -> None:
-        if self._closed:
-            return
         self._metrics.rebalances.inc()
         if lost:
             self._health.ready, self._lost_a_session = False, True
@@ -162,7 +168,7 @@ class Worker:
 
     def _begin(self) -> bool:
         """Start a transaction, if there is anything to commit."""
-        offered = self._input.share(self._input_group), self._merge.share(self._merge_group)
+        offered = [side.share(group) for side, group in self._groups.items()]
         if shares := [share for share in offered if share]:
             self._shares = shares
             self._committer.submit(shares)

@@ -23,8 +23,10 @@ _CLASSIC = {
     "session.timeout.ms": 10_000,
     "heartbeat.interval.ms": 500,
 }
-# A newcomer's first assignment is empty. Its share follows once the others have handed it over.
+# A newcomer's first assignment is empty. Its share follows once the others have handed it over,
+# which under KIP-848 can take two more heartbeats, 5 s apart at the broker's default.
 _HAND_OVER_SECONDS = 8
+_KIP_848_HAND_OVER_SECONDS = 15
 _SHARED_ID = (
     f"another worker has the same {KAFKA_PREFIX}GROUP_INSTANCE_ID; give each its own, or unset it"
 )
@@ -46,8 +48,8 @@ def fatal_errors_fence() -> Iterator[None]:
 class Membership:
     """Its consumer only holds partitions; a Reader reads them.
 
-    The callbacks run inside `poll` and `close`. The second argument of `on_revoke` is true where
-    the partitions already belong to someone else.
+    The callbacks run inside `poll`. The second argument of `on_revoke` is true where the
+    partitions already belong to someone else.
     """
 
     def __init__(
@@ -60,13 +62,17 @@ class Membership:
     ) -> None:
         self._group = group
         self._joined_at: float | None = None
-        self._has_had_partitions = False
+        self._has_had_partitions = self._closed = False
+        self.in_doubt = False
+        """Whether it may have missed an assignment, so that a new member must take its place."""
         config: dict[str, Any] = {"group.id": group, "coordinator.query.interval.ms": 5000}
         protocol = settings.kafka.get("group.protocol")
         if protocol is None or protocol.get_secret_value() == "classic":
             config |= _CLASSIC
-        else:  # under KIP-848, a member that gets no partitions gets no callback either
+            self._hand_over_seconds = _HAND_OVER_SECONDS
+        else:
             config |= {"statistics.interval.ms": 1000, "stats_cb": self._read_statistics}
+            self._hand_over_seconds = _KIP_848_HAND_OVER_SECONDS
         self._consumer = clients.consumer(settings, config)
 
         def assigned(consumer: Consumer, partitions: list[TopicPartition]) -> None:
@@ -74,16 +80,18 @@ class Membership:
             consumer.incremental_assign(idle)
             consumer.pause(idle)
             self._note_joined(True)
-            if partitions:
+            if partitions and not self._closed:
                 self._has_had_partitions = True
                 on_assign(self._noted("assigned", partitions))
 
         def revoked(_: Consumer, partitions: list[TopicPartition]) -> None:
-            on_revoke(self._noted("revoked", partitions), False)
+            if not self._closed:
+                on_revoke(self._noted("revoked", partitions), False)
 
         def lost(_: Consumer, partitions: list[TopicPartition]) -> None:
             self._note_joined(False)
-            on_revoke(self._noted("lost", partitions), True)
+            if not self._closed:
+                on_revoke(self._noted("lost", partitions), True)
 
         self._consumer.subscribe(list(topics), on_assign=assigned, on_revoke=revoked, on_lost=lost)
 
@@ -92,7 +100,8 @@ class Membership:
         """Whether this member has its share of the partitions, which may be none."""
         if self._joined_at is None:
             return False
-        return self._has_had_partitions or time.monotonic() - self._joined_at > _HAND_OVER_SECONDS
+        waited = time.monotonic() - self._joined_at
+        return self._has_had_partitions or waited > self._hand_over_seconds
 
     def poll(self) -> None:
         """Serve the group's events without waiting. Raises Fenced or CovstreamError."""
@@ -129,15 +138,28 @@ class Membership:
 
     def close(self) -> Future[None]:
         """Start to leave the group, which takes long if its coordinator is down."""
+        self._closed = True
         return in_background("leave", self._consumer.close)
 
     def _note_joined(self, joined: bool) -> None:
         self._joined_at = (self._joined_at or time.monotonic()) if joined else None
         self._has_had_partitions &= joined
 
-    def _read_statistics(self, statistics: str) -> None:
-        if json.loads(statistics).get("cgrp", {}).get("state") == "up":
-            self._note_joined(True)
+    def _read_statistics(self, text: str) -> None:
+        """Under KIP-848, two things have no callback.
+
+        One is joining with no partitions. The other is a heartbeat that times out: its reply may
+        have held an assignment, which the broker sends only once, and librdkafka does not ask for
+        again. That is acted on once a coordinator answers, so that it hears this member leave.
+        """
+        statistics = json.loads(text)
+        if statistics.get("cgrp", {}).get("state") != "up":
+            return
+        self._note_joined(True)
+        coordinator = statistics["brokers"]["GroupCoordinator"]
+        if coordinator["req_timeouts"] and coordinator["state"] == "UP" and not self._closed:
+            log.warning("a heartbeat was not answered; joining again", extra={"group": self._group})
+            self.in_doubt = True
 
     def _noted(self, event: str, partitions: list[TopicPartition]) -> list[Place]:
         names = [f"{p.topic}[{p.partition}]" for p in partitions]
