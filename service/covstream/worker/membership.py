@@ -157,7 +157,8 @@ class Membership:
             return
         self._note_joined(True)
         coordinator = statistics["brokers"]["GroupCoordinator"]
-        if coordinator["req_timeouts"] and coordinator["state"] == "UP" and not self._closed:
+        timed_out = coordinator["req_timeouts"] and coordinator["state"] == "UP"
+        if timed_out and not (self.in_doubt or self._closed):
             log.warning("a heartbeat was not answered; joining again", extra={"group": self._group})
             self.in_doubt = True
 
