@@ -38,6 +38,8 @@ class Chaos:
 
     def check(self):
         """With the load stopped: the counts are exact, and no worker has ended or hangs."""
+        repeats = [e for worker in self.app.workers for e in worker.events("input counted twice")]
+        assert not repeats, "did the cluster tear a transaction? See docs/brokers.md"
         self.load.take_the_topic_as_sent()
         self.load.check()
         for worker in self.workers:

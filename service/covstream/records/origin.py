@@ -1,7 +1,8 @@
 """The header of a delta that says which input its transaction read.
 
-An export goes by it to tell which deltas came before the input positions that it saves. It is a
-MessagePack map from each topic to a list of [partition, first offset, next offset].
+An export goes by it to tell which deltas came before the input positions that it saves, and a
+worker to tell of input that came twice. It is a MessagePack map from each topic to a list of
+[partition, first offset, next offset].
 """
 
 from collections.abc import Mapping

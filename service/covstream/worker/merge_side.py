@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 from confluent_kafka import OFFSET_END, TopicPartition
 
@@ -14,6 +15,7 @@ from covstream.kafka.offsets import Place
 from covstream.kafka.reader import Displaced, Reader
 from covstream.records.delta import Delta, decode_delta
 from covstream.records.marks import Marks, advanced
+from covstream.records.origin import read_origin
 from covstream.records.snapshot import SnapshotWriter
 from covstream.steps.budget import Budget
 from covstream.steps.merge import Merger
@@ -23,6 +25,7 @@ from covstream.worker.ledger import Ledger
 from covstream.worker.membership import Membership
 from covstream.worker.metrics import Metrics
 from covstream.worker.recovery import Recoveries
+from covstream.worker.repeats import RepeatWatch
 from covstream.worker.restore import restore
 from covstream.worker.transactions import Share
 
@@ -61,6 +64,7 @@ class MergeSide:
         self._folder = ThreadPoolExecutor(1, "fold")  # its thread ends when it is collected
         self._committed: dict[int, int] = {}
         self._deleted: dict[int, int] = {}
+        self._repeats: dict[int, RepeatWatch] = {}
         self._listener = Reader(app.settings)
         self._overheard: Marks = {}
         self._weigh_at = 0.0
@@ -134,6 +138,7 @@ class MergeSide:
                 self._leave_out(place[1], needed=restored)
             else:
                 partitions[place[1]], restored.store.helper = restored, self._fold
+                self._repeats[place[1]] = RepeatWatch(place)
                 self.reader.add({place: restored.position})
         self._keep_to_the_budget()
         if self._waiting_bytes() >= _MOST_WAITING_BYTES:  # any delta may add dead letters
@@ -145,6 +150,8 @@ class MergeSide:
                 with stored_record((self._topic, number), offset):
                     sent = message.timestamp()[1]
                     self._merger.add(number, offset, message.value() or b"", sent, now_ms())
+                    headers: Any = message.headers()
+                    self._repeats[number].note(read_origin(headers or ()) or {})
         for (_, number), position in self.reader.positions.items():
             partition = partitions[number]
             partition.position = position
