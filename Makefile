@@ -1,17 +1,20 @@
-PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/.installed
+READY := .venv/.installed-dev
+# The demo needs the readers of files only when it is given one.
+DEMO := .venv/.installed-$(if $(filter-out -%,$(ARGS)),local,broker)
+# pip leaves the compiling to Python, which would otherwise repeat it at every start.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-long lint format chaos study bench clean
+.PHONY: demo test test-slow test-long lint lint-page format chaos study bench clean
 
-demo: $(READY)
+demo: $(DEMO)
 	$(BIN)/covstream demo $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -m 'not slow' --numprocesses=2 --dist=loadfile $(ARGS)
+	$(BIN)/pytest -m 'not slow and not long' --numprocesses=2 --dist=loadfile $(ARGS)
 
 test-slow: $(READY)
-	$(BIN)/pytest -m 'slow and not long' $(ARGS)
+	$(BIN)/pytest -m 'slow and not long' --numprocesses=2 --dist=loadgroup $(ARGS)
 
 test-long: $(READY)
 	.ci/tools
@@ -23,12 +26,15 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+lint-page:
+	.ci/browser lint
+
 format: $(READY)
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
 
 chaos: $(READY)
-	CHAOS_FAULTS=$${CHAOS_FAULTS:-100} $(BIN)/pytest --capture=no tests/faults/test_chaos.py
+	CHAOS_FAULTS=$${CHAOS_FAULTS:-150} $(BIN)/pytest --capture=no tests/faults/test_chaos.py
 
 bench: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.benchmarks $(ARGS)
@@ -39,7 +45,7 @@ study: $(READY)
 clean:
 	rm -rf .venv .tools dist
 
-$(READY): pyproject.toml .ci/constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint .ci/constraints.txt --editable '.[dev]'
-	touch $@
+.venv/.installed-%: pyproject.toml .ci/constraints.txt
+	@PYTHON='$(PYTHON)' .ci/venv
+	$(BIN)/pip install --quiet --no-compile --constraint .ci/constraints.txt --editable '.[$*]'
+	@touch $@

@@ -19,10 +19,14 @@ QUICK_BROKER = {
 }
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name in ("deploy", "faults"):
+        folder = item.path.parent.name
+        if folder in ("deploy", "faults"):
             item.add_marker(pytest.mark.slow)
+        # One process runs the tests that share three brokers, and the other runs the rest.
+        item.add_marker(pytest.mark.xdist_group("faults" if folder == "faults" else "others"))
 
 
 @pytest.fixture(autouse=True)

@@ -1,15 +1,16 @@
-"""What the library hands to a real worker, and the examples in docs/library.md."""
+"""What the library hands to a real worker, and the examples in docs/reference/library.md."""
 
 import doctest
 import json
 
 import numpy as np
+import pytest
 
 from covstream.exchange import save_table, summary_record
+from covstream.pipeline.offline import Pipeline
 from covstream.records.messages import Batch
 from covstream.settings import Settings
 from covstream.stats import CGL, Gram, calibrate, mahalanobis
-from covstream.steps.offline import Pipeline
 from tests.support.exact import exact_covariance, relative_error
 from tests.support.needs import ROOT
 from tests.support.waiting import wait_for
@@ -20,6 +21,7 @@ def send_summary(app, key, estimator):
     assert app.producer.flush(60) == 0
 
 
+@pytest.mark.slow
 def test_a_worker_pools_sites_summaries_and_bounds_them_with_a_table(app, tmp_path):
     rng = np.random.default_rng(0)
     table = calibrate(rng.normal(size=(40, 300, 3)), np.eye(3))
@@ -59,6 +61,6 @@ def test_each_summary_is_one_block_so_bounds_start_at_the_nineteenth():
 
 def test_the_library_page_is_true(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = doctest.testfile(str(ROOT / "docs" / "library.md"), module_relative=False)
+    result = doctest.testfile(str(ROOT / "docs/reference/library.md"), module_relative=False)
     assert result.attempted > 0
     assert result.failed == 0

@@ -1,4 +1,4 @@
-"""Imports point one way: down the table in docs/architecture.md."""
+"""Imports point one way: down the table in docs/methods/architecture.md."""
 
 import ast
 import re
@@ -10,7 +10,12 @@ SOURCE = ROOT / "service" / "covstream"
 
 def storeys():
     """Each package's row in the table."""
-    section = (ROOT / "docs/architecture.md").read_text().split("## The code")[1].split("\n## ")[0]
+    section = (
+        (ROOT / "docs/methods/architecture.md")
+        .read_text()
+        .split("## The code")[1]
+        .split("\n## ")[0]
+    )
     rows = [re.findall(r"`(\w+)`", row) for row in re.findall(r"^\| (`.+?) \|", section, re.M)]
     return {package: storey for storey, row in enumerate(rows) for package in row}
 
@@ -33,14 +38,15 @@ def test_a_package_imports_only_those_below_it():
     storey = storeys()
     upward = {
         (str(path.relative_to(SOURCE)), other)
-        for path in SOURCE.glob("*/*.py")
+        for package in storey
+        for path in (SOURCE / package).rglob("*.py")
         for other in imports(path)
-        if other != path.parent.name and storey.get(other, len(storey)) <= storey[path.parent.name]
+        if other != package and storey.get(other, len(storey)) <= storey[package]
     }
     assert not upward
 
 
 def test_the_statistics_know_nothing_of_settings():
-    for package in "state", "stats", "kernels":
+    for package in "stats", "kernels":
         for path in (SOURCE / package).glob("*.py"):
             assert "settings" not in set(imports(path)), path

@@ -74,6 +74,52 @@ channels:
         payload: {type: "null"}
         bindings: {$ref: "#/components/messageBindings/keyedByStream"}
 
+  matrices:
+    address: "{applicationId}.matrices"
+    description: >-
+      The matrices of snapshots with more than 256 features, written in the snapshot's transaction.
+      A snapshot's parts have its key followed by #0, #1 and so on, and its checksum as a header.
+      They are consecutive in one partition. Either topic may reach a reader first, and compaction
+      leaves only the newest snapshot's parts. Joined, they hold p (p + 1) / 2 numbers for each of
+      the snapshot's `matrices.fields`, in order: the lower triangle, column by column, with NaN
+      for null.
+    parameters:
+      applicationId: {$ref: "#/components/parameters/applicationId"}
+    bindings:
+      kafka:
+        topicConfiguration: {cleanup.policy: [compact]}
+    messages:
+      part:
+        contentType: application/octet-stream
+        headers:
+          type: object
+          required: [part, checksum]
+          properties:
+            part:
+              description: Its number from 0, and how many parts the snapshot has.
+              type: string
+              pattern: "^[0-9]+/[0-9]+$"
+            checksum:
+              description: That of the snapshot which the part belongs to.
+              type: string
+              pattern: "^[0-9a-f]{8}$"
+        payload: {type: string, format: binary}
+        bindings: {$ref: "#/components/messageBindings/keyedByPart"}
+      removal:
+        description: A tombstone. The stream no longer has a part of this number.
+        payload: {type: "null"}
+        bindings: {$ref: "#/components/messageBindings/keyedByPart"}
+
+  anomalies:
+    address: "{applicationId}.anomalies"
+    description: Only with COVSTREAM_ANOMALY_RATE. It is not compacted.
+    parameters:
+      applicationId: {$ref: "#/components/parameters/applicationId"}
+    messages:
+      event:
+        payload: {$ref: ./event.schema.json}
+        bindings: {$ref: "#/components/messageBindings/keyedByStream"}
+
   deadLetters:
     address: "{applicationId}.dead-letters"
     parameters:
@@ -129,6 +175,12 @@ operations:
   publish:
     action: send
     channel: {$ref: "#/channels/snapshots"}
+  publishMatrices:
+    action: send
+    channel: {$ref: "#/channels/matrices"}
+  report:
+    action: send
+    channel: {$ref: "#/channels/anomalies"}
   refuse:
     action: send
     channel: {$ref: "#/channels/deadLetters"}
@@ -147,3 +199,6 @@ components:
     keyedByStream:
       kafka:
         key: {type: string, description: The stream ID; any bytes.}
+    keyedByPart:
+      kafka:
+        key: {type: string, description: "The stream ID, then # and the part's number."}

@@ -4,7 +4,7 @@ import logging
 import socket
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -24,6 +24,7 @@ class Reply(NamedTuple):
     body: bytes = b""
     """Empty for the status in words."""
     content_type: str = "text/plain"
+    headers: Sequence[tuple[str, str]] = ()
 
 
 def probe(passes: bool) -> Reply:
@@ -54,6 +55,8 @@ def listening(
             self.send_header("Content-Type", reply.content_type)
             self.send_header("Content-Length", str(len(body)))
             self.send_header("X-Content-Type-Options", "nosniff")
+            for name, value in reply.headers:
+                self.send_header(name, value)
             self.end_headers()
             self.wfile.write(body)
 
@@ -62,6 +65,7 @@ def listening(
 
     class Server(ThreadingHTTPServer):
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        request_queue_size = 256  # A connection that finds it full waits a second to try again.
 
         def handle_error(self, request: object, client_address: object) -> None:
             """A client that hung up is no fault of ours."""

@@ -35,6 +35,7 @@ def state(tmp_path, monkeypatch, capfd):
     return run
 
 
+@pytest.mark.slow
 def test_state_moves_to_fewer_features_and_other_partitions_and_counts_each_row_once(
     app, new, state, tmp_path
 ):
@@ -64,11 +65,11 @@ def test_state_moves_to_fewer_features_and_other_partitions_and_counts_each_row_
     assert len(new.partitions(new.topic("deltas"))) == 5
     assert '"level": "warning"' not in worker.log.replace('":"', '": "')
 
-    before = len(new.records("checkpoints"))
+    before = {record.key() for record in new.records("checkpoints")}
     for taken in app, new:
         code, said = state(taken, "import", kafka_transaction_timeout_ms=10_000)
         assert (code, "already has state" in said) == (2, True), said
-    assert len(new.records("checkpoints")) == before
+    assert {record.key() for record in new.records("checkpoints")} == before
 
     (tmp_path / "notes").write_text("mine")
     assert "is not an export" in state(app, "export", "notes")[1]
@@ -122,7 +123,8 @@ def test_open_intervals_and_waiting_readings_move_too(app, new, state):
     produce(ticks[4000:])
     produce(ticks[-1:].assign(time=ticks["time"].max() + 7_200_000, series="AAA"))
 
-    assert "with COVSTREAM_SAMPLE=10s; set it so" in state(new, "import", features="ETF")[1]
+    _, said = state(new, "import", features="ETF", forecast="10m")
+    assert "with COVSTREAM_SAMPLE=10s; set it so" in said
     new.settings |= sampling | {"features": "ETF,AAA", "input_topics": app.topic("observations")}
     code, said = state(new, "import")
     assert code == 0, said

@@ -8,33 +8,40 @@ import pytest
 from confluent_kafka import KafkaException
 
 from covstream.backup.copies import CheckpointCopy, Spool
-from covstream.backup.cut import came_before
-from covstream.records.checkpoint import Position
+from covstream.backup.cut import deltas_up_to
+from covstream.pipeline.positions import Due
+from covstream.records.checkpoint import Position, Progress
 from covstream.records.delta import encode_reset
-from covstream.records.origin import origin_headers, read_origin
+from covstream.records.origin import Source, Span, wrap
 from tests.support.steps import Steps
 
 A, B, NEW = ("in", 0), ("in", 1), ("other", 0)
-POSITIONS = {A: Position(10, "id"), B: Position(5, "id")}
+POSITIONS = {A: Position(10, "id", start=0), B: Position(5, "id", start=0)}
 
 
-@pytest.mark.parametrize(
-    ("spans", "before"),
-    [
-        ({A: (7, 10), B: (2, 4)}, True),
-        ({A: (10, 10), B: (5, 5)}, True),
-        ({A: (10, 10), B: (5, 6)}, False),
-        ({A: (12, 12)}, False),
-        ({A: (10, 11), NEW: (0, 3)}, False),
-    ],
-)
-def test_a_delta_is_placed_by_the_input_of_its_transaction(spans, before):
-    assert came_before(read_origin(origin_headers(spans)), POSITIONS) is before
+def taken(*deltas):
+    """The numbers of the deltas that an export holds, of those with these spans."""
+    log = [
+        Due(record, number, 0)
+        for number, spans in enumerate(deltas)
+        for record in wrap(
+            [b"%d" % number],
+            [Span(Source(*place, "id"), 0, *span) for place, span in spans.items()],
+        )
+    ]
+    return [int(due.record) for due in deltas_up_to(POSITIONS, Progress(), log)]
 
 
-def test_a_transaction_on_both_sides_of_the_positions_makes_the_export_start_again():
+def test_an_export_holds_each_delta_before_the_positions_once():
+    early, late = {A: (0, 7), B: (0, 5)}, {A: (7, 10)}
+    assert taken(early, early, {A: (10, 11), NEW: (0, 3)}, late, {B: (5, 6)}) == [0, 3]
+    assert taken(late, early) == [1, 0]
+
+
+@pytest.mark.parametrize("last", [{A: (8, 10)}, {A: (7, 11)}, {A: (7, 10), NEW: (0, 3)}])
+def test_deltas_that_do_not_add_up_to_the_positions_make_the_export_start_again(last):
     with pytest.raises(KafkaException):
-        came_before({A: (7, 10), NEW: (0, 3)}, POSITIONS)
+        taken({A: (0, 7), B: (0, 5)}, last)
 
 
 def test_reading_stops_neither_among_chunks_nor_before_a_removal_is_decided():

@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from covstream import CovstreamError
@@ -29,7 +30,8 @@ def path(tmp_path):
 def imported(path, **options):
     contents, frames = read_export(path)
     settings = completed(load_settings(**options), contents)
-    steps = Steps(settings.features, window=settings.window, half_life=settings.half_life)
+    kept = settings.model_dump(include={"window", "half_life", "incomplete_rows"})
+    steps = Steps(settings.features or "*", input_format="json", **kept)
     records = Converter(settings, contents, partitions=1).records(frames, same_input=True)
     steps.checkpoints = {record.key: record.value for record in records}
     steps.restart()
@@ -50,6 +52,24 @@ def test_version_1_opens_whole(path, features, columns):
         0,
         Position(13, position.topic_id),
     )
+
+
+@pytest.mark.parametrize(
+    "options", [{"features": "*"}, {"features": "x2,y,x0,x1", "incomplete_rows": "pairwise"}]
+)
+def test_an_import_can_add_features_or_begin_to_discover_them(path, options):
+    steps = imported(path, **options)
+    more = pd.DataFrame({"x0": [9.0, 4], "y": [1.0, 5]})
+    steps.now = steps.snapshot(b"a")["event_time"]
+    steps.send_json(b"a", more.to_dict("records"), steps.now)
+    snapshot = steps.snapshot(b"a")
+    rows = pd.concat([pd.DataFrame(ROWS, columns=["x0", "x1", "x2"]), more])[snapshot["features"]]
+    assert sorted(snapshot["features"]) == ["x0", "x1", "x2", "y"]
+    for part in snapshot, snapshot["window"]:
+        np.testing.assert_allclose(np.array(part["covariance"], float), rows.cov(), rtol=1e-12)
+    x2 = snapshot["features"].index("x2")
+    before = imported(path).snapshot(b"a")["decayed"]["covariance"][2][2]
+    assert snapshot["decayed"]["covariance"][x2][x2] == pytest.approx(before, rel=1e-13)
 
 
 def test_this_release_writes_version_1(path):
@@ -79,7 +99,6 @@ def test_a_newer_export_or_a_missing_one_is_named(path):
     [
         ({"features": "x0,y"}, "no feature 'y'.*some of x0,x1,x2"),
         ({"sample": "1s"}, "without COVSTREAM_SAMPLE; unset it"),
-        ({"incomplete_rows": "pairwise"}, "with COVSTREAM_INCOMPLETE_ROWS=skip"),
         ({"alpha": 0.01}, "needs 160 blocks"),
     ],
 )

@@ -8,8 +8,18 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from covstream.steps.offline import warm_up
-from tests.benchmarks import failover, files, kernels, live, memory_limit, throughput
+from covstream.pipeline.offline import warm_up
+from tests.benchmarks import (
+    failover,
+    files,
+    kernels,
+    live,
+    memory_limit,
+    page,
+    scoring,
+    throughput,
+    wide,
+)
 from tests.benchmarks.bench import Bench
 from tests.support.broker import new_broker
 from tests.support.needs import ROOT
@@ -19,12 +29,18 @@ BENCHMARKS = {
     "memory": kernels.memory,
     "memory-limit": memory_limit.memory_limit,
     "throughput": throughput.throughput,
+    "scoring": scoring.scoring,
     "files": files.files,
     "first-run": files.first_run,
     "latency": live.latency,
+    "light-latency": live.light_latency,
+    "idle": live.idle,
     "recovery": live.recovery,
     "failover": failover.failover,
+    "wide": wide.wide,
     "soak": live.soak,
+    "first-paint": page.first_paint,
+    "open-pages": page.open_pages,
 }
 CONTENDERS = {
     "": "covstream",

@@ -13,7 +13,7 @@ import psutil
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
-from tests.benchmarks.shapes import P
+from tests.benchmarks.shapes import NAMES, P
 from tests.support.exact import relative_error
 
 PARTITIONS = 6
@@ -27,12 +27,12 @@ def stream_keys(count):
     return [b"stream-%d" % i for i in range(count)]
 
 
-def produce_all(producer, topic, keys, values):
+def produce_all(producer, topic, keys, values, headers=None):
     """Deal the values to the keys in turn."""
     for value, key in zip(values, itertools.cycle(keys)):
         while True:
             try:
-                producer.produce(topic, value, key)
+                producer.produce(topic, value, key, headers=headers)
                 break
             except BufferError:
                 producer.poll(0.01)
@@ -77,7 +77,7 @@ class Backlog:
             checked.append(rows[:_CHECKED_STREAMS].copy())
             values = shape.encode(rows, keys, ms)
             self.bytes += sum(map(len, values))
-            produce_all(producer, self.topic, keys, values)
+            produce_all(producer, self.topic, keys, values, shape.headers)
         assert producer.flush(120) == 0
         self._checked_rows = dict(zip(keys, np.concatenate(checked, axis=1), strict=False))
 
@@ -136,7 +136,9 @@ class Backlog:
         due = [self.rows_per_stream] * self.streams if pairwise else self._complete_rows
         assert counts == dict(zip(stream_keys(self.streams), due, strict=True)), "wrong counts"
         for key, rows in self._checked_rows.items():
-            snapshot, frame = orjson.loads(checked[key]), pd.DataFrame(rows)
+            snapshot, frame = orjson.loads(checked[key]), pd.DataFrame(rows, columns=NAMES)
+            if app.settings["features"] == "*":
+                frame = frame[sorted(NAMES)]
             reference = (frame if pairwise else frame.dropna()).cov().to_numpy()
             assert relative_error(snapshot["covariance"], reference) < 1e-11, "a wrong covariance"
             if "time_field" in self.shape.settings:

@@ -104,8 +104,9 @@ def files(bench):
             with bench.attempt(f"files of {size}"):
                 pandas = _pandas(bench, f"pandas, {size}", path, reference)
                 compute = _compute(bench, f"compute, {size}", COVSTREAM, path, reference)
-                bench.record(f"compute's speed / pandas', {size}", pandas / compute)
+                bench.record(f"compute's time / pandas', {size}", compute / pandas)
                 send = _send(bench, f"send, {size}", COVSTREAM, path, count)
+                bench.record(f"send's time / compute's, {size}", send / compute)
                 if (other := bench.other_command) and count < large:
                     theirs = _send(bench, f"the other checkout's send, {size}", other, path, count)
                     bench.record(f"send's speed / the other checkout's, {size}", theirs / send)

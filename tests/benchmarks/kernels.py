@@ -4,16 +4,17 @@ import sys
 import time
 
 import numpy as np
+import orjson
 import psutil
 
+from covstream.estimators.estimator import Context, Setup
+from covstream.estimators.moments.estimator import Moments
+from covstream.pipeline.cutting import Cutter, Runs
+from covstream.pipeline.offline import Pipeline, warm_up
 from covstream.records.messages import Batch
 from covstream.settings import load_settings
-from covstream.state.pieces import Runs, cut
-from covstream.state.store import Store
-from covstream.state.tables import Shape
 from covstream.stats.bounds import blocks_for
-from covstream.stats.summary import add_rows, summary_size, unpack, unpack_triangle, workspace
-from covstream.steps.offline import Pipeline, warm_up
+from covstream.stats.summary import add_rows, summary_size, unpack, workspace
 from covstream.worker.memory import tune_for_batches
 from tests.benchmarks.backlog import stream_keys
 from tests.benchmarks.bench import PEERS, peer_python, printed_number
@@ -41,16 +42,19 @@ def interleaved(rows, commits, keys=1000):
 
     Returns each commit's seconds.
     """
-    store = Store(Shape(P, blocks_for(0.05), 0))
-    slots = np.array([store.open() for _ in range(keys)])
+    settings, blocks = load_settings(features=P), blocks_for(0.05)
+    moments = Moments(Setup(settings, P, blocks, features=[settings.features] * keys))
+    moments.resize(keys)
+    for slot in range(keys):
+        moments.clear(slot)
+    cutter = Cutter([moments], blocks)
     streams, ones = np.arange(len(rows)) % keys, np.ones(len(rows), dtype=np.int64)
     marks = [time.perf_counter()]
     for commit in range(commits):
         earlier = np.full(keys, commit * len(rows) // keys)
-        pieces = cut(store.shape, Runs(rows, streams, ones, ones, ones), earlier)
-        store.add(slots[pieces.headers["stream"]], pieces)
+        moments.add(cutter.cut(Runs(rows, streams, ones, ones, ones), earlier), Context())
         marks.append(time.perf_counter())
-    covariance = unpack_triangle(store.report(slots[:1], None, None).overall.covariance[0], P)
+    covariance = orjson.loads(orjson.dumps(moments.describe(streams[:1])))[0]["covariance"]
     assert np.allclose(covariance, np.cov(np.tile(rows[::keys].T, commits)))
     return np.diff(marks)
 
@@ -87,7 +91,7 @@ def memory(bench):
         "with bounds and a window": [2000, "window=30s"],
         "without bounds": [2000, "bounds=off"],
         "of 10 rows, with bounds": [10],
-        "with bounds, pairwise": [2000, "incomplete_rows=pairwise"],
+        "with bounds, pairwise, with gaps": [2000, "incomplete_rows=pairwise"],
     }
     for _ in range(bench.repeats):
         for name, case in cases.items():
@@ -99,7 +103,10 @@ def resident_bytes_per_stream(rows, settings):
     streams = 2000 if "incomplete_rows" in settings else 20_000  # pairwise ones are far larger
     settings = load_settings(features=P, input_format="f64", **settings)
     turns = 40 if rows > 40 else 1
-    values = [np.random.default_rng(0).normal(size=(rows // turns, P)).tobytes()] * 100
+    values = np.random.default_rng(0).normal(size=(rows // turns, P))
+    if settings.incomplete_rows == "pairwise":
+        values[::5, 0] = np.nan
+    values = [values.tobytes()] * 100
     warm_up()
     Pipeline(settings).feed(Batch([b"warm"] * 100, values, np.zeros(100, int), [None] * 100))
     pipeline = Pipeline(settings)

@@ -28,7 +28,7 @@ F64 = [("content-type", b"application/vnd.covstream.f64")]
 
 def _feed(address, topic, streams, rate, stop, report):
     """Rounds of one row for each stream. Reports the time at which each round began."""
-    producer = Producer({"bootstrap.servers": address, "linger.ms": 10, "partitioner": "murmur2"})
+    producer = Producer({"bootstrap.servers": address, "linger.ms": 5, "partitioner": "murmur2"})
     keys = stream_keys(streams)
     values = itertools.cycle(json_rows(np.random.default_rng(0).normal(size=(20_011, P))))
     started, rounds = time.time(), []
@@ -83,8 +83,43 @@ def latency(bench):
             _time_rows(bench, "the other checkout's latency", bench.other_command, rate)
 
 
-def _time_rows(bench, label, command, rate, streams=100, warm_up=10, seconds=30):
-    with bench.app(snapshot_interval_ms=100) as app:
+def light_latency(bench):
+    """The same with short intervals and 4000 rows/s, beside the time of a bare transaction."""
+    quick = {"commit_interval_ms": 20, "snapshot_interval_ms": 20}
+    commands = {"light load": COVSTREAM, "the other checkout's light load": bench.other_command}
+    for _ in range(bench.repeats):
+        bare = dict(zip(("p50", "p99"), _time_transactions(bench), strict=True))
+        for label, command in commands.items():
+            if command:
+                _time_rows(bench, label, command, 4000, streams=20, seconds=20, **quick)
+                for share, bare_ms in bare.items():
+                    own_ms = bench.samples[f"{label}: {share} at the subscriber, ms"][-1]
+                    bench.record(f"{label}: {share} in bare transactions", own_ms / bare_ms)
+
+
+def _time_transactions(bench, warm_up=300, count=700):
+    """The p50 and p99 of one record's way to a subscriber, in a transaction every 20 ms."""
+    with bench.app() as app, closing(app.consumer()) as consumer:
+        app.create_topic("bare", 1)
+        consumer.assign(app.partitions(app.topic("bare")))
+        producer, waits = app.new_producer(transactional_id=app.id), []
+        producer.init_transactions()
+        for _ in range(warm_up + count):
+            began = time.perf_counter()
+            producer.begin_transaction()
+            producer.produce(app.topic("bare"), b"row")
+            producer.commit_transaction()
+            assert consumer.poll(30).value() == b"row"
+            waits.append(time.perf_counter() - began)
+            time.sleep(max(0, 0.02 - waits[-1]))
+    figures = np.quantile(waits[warm_up:], [0.5, 0.99]) * 1e3
+    for share, figure in zip(("p50", "p99"), figures, strict=True):
+        bench.record(f"a bare transaction: {share}, ms", figure)
+    return figures
+
+
+def _time_rows(bench, label, command, rate, streams=100, warm_up=10, seconds=30, **settings):
+    with bench.app(**{"snapshot_interval_ms": 100} | settings) as app:
         worker, arrivals = app.start_worker(command).ready(), defaultdict(list)
         with subscribed(app) as arrived, feeding(app, streams, rate) as rounds:
             marks = []
@@ -109,6 +144,20 @@ def _time_rows(bench, label, command, rate, streams=100, warm_up=10, seconds=30)
             f"{name} at the subscriber, ms", np.quantile(np.concatenate(waits), share) * 1e3
         )
         bench.record(f"{name} in the histogram, ms", np.interp(share, shares, edges) * 1e3)
+
+
+def idle(bench, seconds=20):
+    """The CPU that a worker with 1000 streams takes while no input comes."""
+    commands = {"idle": COVSTREAM, "the other checkout idle": bench.other_command}
+    for label, command in commands.items():
+        if command:
+            with bench.app() as app:
+                worker = app.start_worker(command).ready()
+                with feeding(app, 1000, 1000):
+                    worker.wait(lambda w=worker: w.metric("covstream_streams") == 1000, "streams")
+                time.sleep(5)
+                percent = psutil.Process(worker.process.pid).cpu_percent(seconds)
+                bench.record(f"{label}, % of a core", percent)
 
 
 def recovery(bench):

@@ -1,5 +1,6 @@
 """The forms in which rows of 16 features reach a topic, with the settings that read each."""
 
+import base64
 import io
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from datetime import UTC, datetime
 import fastavro
 import numpy as np
 import orjson
+from google.protobuf import descriptor_pb2, message_factory
 
 P = 16
 NAMES = [f"x{i}" for i in range(P)]
@@ -16,6 +18,18 @@ AVRO_SCHEMA = {
     "name": "Observation",
     "fields": [{"name": name, "type": ["null", "double"]} for name in NAMES],
 }
+_PROTOBUF_FIELDS = [{"name": n, "number": k, "type": "TYPE_DOUBLE"} for k, n in enumerate(NAMES, 1)]
+_PROTOBUF_FILE = descriptor_pb2.FileDescriptorProto(
+    name="row.proto", syntax="proto3", message_type=[{"name": "Row", "field": _PROTOBUF_FIELDS}]
+)
+SCHEMAS = {
+    "/schemas/ids/1": {"schema": orjson.dumps(AVRO_SCHEMA).decode()},
+    "/schemas/ids/2": {
+        "schema": base64.b64encode(_PROTOBUF_FILE.SerializeToString()).decode(),
+        "schemaType": "PROTOBUF",
+    },
+}
+_PROTOBUF_FRAME = b"\0\0\0\0\2\0"  # the magic byte, schema 2, and its first message
 _AVRO_FRAME = b"\0\0\0\0\1"  # the magic byte, and schema 1
 _CONNECT_SCHEMA = {
     "type": "struct",
@@ -35,6 +49,7 @@ class Shape:
     rows_a_turn: int = 1  # for each stream
     records_a_turn: int = 1
     gaps: float = 0  # the share of rows that lack one feature
+    headers: list | None = None  # on every record
 
 
 def json_rows(rows):
@@ -105,6 +120,11 @@ def _avro(rows, keys, ms):
     return values
 
 
+def _protobuf(rows, keys, ms):
+    row = message_factory.GetMessages([_PROTOBUF_FILE])["Row"]
+    return [_PROTOBUF_FRAME + row(**fields).SerializeToString() for fields in _objects(rows)]
+
+
 def _readings(rows, keys, ms):
     time = _iso(ms)
     return [
@@ -115,6 +135,7 @@ def _readings(rows, keys, ms):
 
 
 FLAT = Shape(_flat)
+TRACED = Shape(_flat, headers=[("traceparent", b"00-%032x-%016x-01" % (7**45, 7**22))])
 PACKED = Shape(_packed, {"input_format": "f64"}, rows_a_turn=1000)
 KEY_AND_TIME = Shape(_key_and_time, {"key_field": "sensor", "time_field": "time"})
 NESTED = Shape(
@@ -129,6 +150,7 @@ STRINGS = Shape(_strings)
 GAPS = Shape(_gaps, gaps=0.2)
 CONNECT = Shape(_connect)
 AVRO = Shape(_avro)
+PROTOBUF = Shape(_protobuf)
 READINGS = Shape(
     _readings, {"series_field": "series", "time_field": "time", "sample": "1s"}, records_a_turn=P
 )

@@ -11,7 +11,7 @@ import psutil
 from tests.benchmarks import shapes
 from tests.benchmarks.backlog import Backlog
 from tests.benchmarks.contenders import bare_loop, covstream, flink, kafka_streams, quix_streams
-from tests.support.registry import serving_schema
+from tests.support.registry import serving
 
 RECORDS = 3_700_000
 
@@ -38,8 +38,8 @@ _restarted = partial(covstream, details=True, restart=True)
 
 
 def _with_registry(bench, backlog, name):
-    with serving_schema(shapes.AVRO_SCHEMA) as url:
-        return covstream(bench, backlog, name, schema_registry_url=url)
+    with serving(shapes.SCHEMAS) as registry:
+        return covstream(bench, backlog, name, schema_registry_url=registry.url)
 
 
 CASES = {
@@ -60,13 +60,17 @@ CASES = {
         Load(shapes.KEY_AND_TIME, RECORDS / 10), quix_streams, ("key-time", "key-time-quix")
     ),
     "nested": Case(Load(shapes.NESTED, 0.7 * RECORDS)),
+    "traced": Case(Load(shapes.TRACED, 0.7 * RECORDS)),
     "strings": Case(Load(shapes.STRINGS, 0.7 * RECORDS)),
     "gaps": Case(Load(shapes.GAPS, 0.7 * RECORDS)),
-    "pairwise": Case(Load(shapes.GAPS, 0.2 * RECORDS), _pairwise, ("pairwise", "gaps")),
+    "pairwise": Case(Load(shapes.GAPS, 0.7 * RECORDS), _pairwise),
+    "discovery": Case(STANDARD, partial(_pairwise, features="*")),
     "connect": Case(Load(shapes.CONNECT, 0.3 * RECORDS)),
     "avro": Case(Load(shapes.AVRO, 0.3 * RECORDS), _with_registry),
+    "protobuf": Case(Load(shapes.PROTOBUF, 0.3 * RECORDS), _with_registry),
     "readings": Case(Load(shapes.READINGS), _detailed),
     "window": Case(STANDARD, partial(covstream, window="1h")),
+    "anomalies": Case(STANDARD, partial(_detailed, anomaly_rate=0.01)),
     "packed-bare-loop": Case(_PACKED, bare_loop, ("packed", "packed-bare-loop")),
     "packed": Case(_PACKED, _detailed),
     "10k-streams": Case(Load(shapes.FLAT, streams=10_000), _restarted),

@@ -1,7 +1,10 @@
+import json
 import os
 import re
 import socket
 import subprocess
+import sys
+import urllib.request
 
 import numpy as np
 import psutil
@@ -13,6 +16,12 @@ from covstream.local.java import Unavailable
 from tests.support.application import COVSTREAM
 from tests.support.broker import java_command, still_running
 from tests.support.needs import ROOT
+from tests.support.waiting import wait_for
+
+
+@pytest.fixture(autouse=True)
+def _no_browser(monkeypatch):
+    monkeypatch.setenv("BROWSER", "true")
 
 
 @pytest.fixture
@@ -50,7 +59,10 @@ def test_it_runs_a_real_worker_apart_from_the_users_kafka_and_sigterm_leaves_not
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         with subprocess.Popen([*COVSTREAM, "demo"], env=environment, **pipes) as demo:
             try:
-                line = next((line for line in demo.stdout if "steady" in line), "")
+                page = demo.stdout.readline().split()[-1]
+                line = next((line for line in demo.stdout if "incident" in line), "")
+                with urllib.request.urlopen(f"{page}api/streams") as reply:
+                    worst = json.load(reply)["streams"][0]
                 children = psutil.Process(demo.pid).children()
                 commands = [" ".join(child.cmdline()) for child in children]
             finally:
@@ -60,7 +72,8 @@ def test_it_runs_a_real_worker_apart_from_the_users_kafka_and_sigterm_leaves_not
         with pytest.raises(BlockingIOError):
             users_kafka.accept()
     assert demo.returncode == 0, err
-    assert re.search(r"cov\(a, b\) 0\.\d+ .*window n .*truth 0.700", line)
+    assert re.search(r"pump-3: n \d+, .*window n .*incident: flow since", line)
+    assert (worst["name"], worst["incident"]["blame"][0]["feature"]) == ("pump-3", "flow")
     assert any("kafka.Kafka" in command for command in commands)
     assert any(command.endswith("covstream run") for command in commands)
     assert "compiles" in err
@@ -92,7 +105,24 @@ def test_without_kafka_it_falls_back_and_says_so(no_kafka, readings, capsys):
 
 def test_seconds_end_it_with_every_row_counted(no_kafka, capsys):
     assert main(["demo", "--seconds", "1"]) == 0
-    assert "2,000 rows sent, 2,000 in the snapshots\n" in capsys.readouterr().out
+    assert "96,160 rows sent, 96,160 in the snapshots\n" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="DISPLAY tells of a desktop only on Linux")
+@pytest.mark.parametrize("display", [":0", ""])
+def test_the_pages_address_is_printed_and_opened_on_a_desktop(
+    no_kafka, readings, display, tmp_path, monkeypatch, capsys
+):
+    opened = tmp_path / "opened"
+    monkeypatch.setenv("BROWSER", f"sh -c 'echo %s > {opened}'")
+    monkeypatch.setenv("DISPLAY", display)
+    monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
+    assert main(readings[0]) == 0
+    (address,) = re.findall(r"http://127\.0\.0\.1:\d+/\n", capsys.readouterr().out)
+    if display:
+        wait_for(lambda: opened.exists() and opened.read_text() == address, "the browser")
+    else:
+        assert not opened.exists()
 
 
 @pytest.mark.parametrize(
@@ -118,7 +148,7 @@ def test_ticks_turn_into_a_correlation_of_returns(kafka, request, capsys):
     assert 0.5 < float(re.findall(r"correlations: AAA-BBB (\S+),", out)[-1]) < 0.95
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_real_worker_samples_a_file_of_readings(capsys):
     java_command(KAFKA)
     flags = "--series-column name --time-column date --sample 1d --grace 1h"

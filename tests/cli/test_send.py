@@ -7,10 +7,18 @@ import numpy as np
 import pytest
 
 from covstream.cli.main import main
+from covstream.files import ordering
 from covstream.files.table import CHUNK_ROWS
+from covstream.kafka import bulk_producer
 from tests.support.needs import ROOT, shared_data
 
 LATE_MISTAKE = "a,b\n" + "1,2\n" * (CHUNK_ROWS + 1) + "1,two\n"
+
+
+@pytest.fixture(params=["C API", "Python client"])
+def either_producer(request, monkeypatch):
+    if request.param == "Python client":
+        monkeypatch.setattr(bulk_producer, "_NativeBulkProducer", bulk_producer.BulkProducer)
 
 
 @pytest.fixture
@@ -35,6 +43,7 @@ def test_a_worker_makes_of_the_weather_what_compute_does(app, send, capsys):
         np.testing.assert_allclose(snapshot["covariance"], expected["covariance"], rtol=1e-12)
 
 
+@pytest.mark.usefixtures("either_producer")
 def test_event_times_stay_clear_of_the_brokers_timestamp_limits(app, send, tmp_path):
     app.create_topic("observations", 1, message_timestamp_before_max_ms=3_600_000)
     path = tmp_path / "old.csv"
@@ -45,6 +54,24 @@ def test_event_times_stay_clear_of_the_brokers_timestamp_limits(app, send, tmp_p
     times = [dict(record.headers())["covstream-event-time"] for record in records]
     assert times == [b"-1000", b"1000000000000", b"4102444800000"]
     assert all(record.timestamp()[1] >= started for record in records)
+
+
+@pytest.mark.usefixtures("either_producer")
+def test_every_row_arrives_exactly_through_a_full_queue(app, send, tmp_path, monkeypatch):
+    monkeypatch.setenv("COVSTREAM_KAFKA_QUEUE_BUFFERING_MAX_MESSAGES", "300")
+    values = np.random.default_rng(0).normal(size=3000) * 10.0 ** np.arange(-100, 100).repeat(15)
+    rows = [{"a": a, "k": "é\\" * (1 + i % 200)} for i, a in enumerate(values.tolist())]
+    (tmp_path / "r.json").write_text(json.dumps(rows))
+    assert send(tmp_path / "r.json", "--key-column=k") == 0
+    sent = sorted((r.key(), *json.loads(r.value()).values()) for r in app.records("observations"))
+    assert sent == sorted((row["k"].encode(), *row.values()) for row in rows)
+
+
+@pytest.mark.parametrize("flags", [[], ["--features=a,b"]])
+def test_gaps_are_told_as_skips_only_for_a_list_of_features(send, tmp_path, capsys, flags):
+    (tmp_path / "gaps.csv").write_text("a,b\n1,\n,2\n")
+    assert send(tmp_path / "gaps.csv", *flags) == 0
+    assert ("skipped" in capsys.readouterr().err) == bool(flags)
 
 
 def test_a_file_with_a_bad_cell_sends_nothing(app, send, tmp_path, capsys):
@@ -61,6 +88,7 @@ def test_a_pipe_with_a_bad_cell_says_how_much_was_sent(app, send, capsys, monkey
     assert f"{len(app.records('observations')):,} rows were sent" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("either_producer")
 def test_a_refusal_by_the_broker_is_an_error(app, send, tmp_path, capsys):
     app.create_topic("observations", max_message_bytes=70)
     (tmp_path / "one.csv").write_text("a\n1\n")
@@ -78,7 +106,9 @@ def test_names_match_a_workers_as_they_do_in_compute(app, send, features, worker
     assert app.snapshot(b"upper_names", 4)["mean"] == [2.5, 25, 6.5]
 
 
-def test_rows_are_sent_in_time_order_with_ties_in_the_files(app, send, tmp_path):
+@pytest.mark.parametrize("room", [ordering.MOST_STORED, 0], ids=["kept", "read again"])
+def test_rows_are_sent_in_time_order_with_ties_in_the_files(app, send, tmp_path, monkeypatch, room):
+    monkeypatch.setattr(ordering, "MOST_STORED", room)
     (tmp_path / "r.csv").write_text('t,"a""",/b/c\n2024-01-03,4,0\n2024-01-01,1,\n2024-01-01,2,0\n')
     assert send(tmp_path / "r.csv", "--time-column=t") == 0
     assert [json.loads(record.value()) for record in app.records("observations")] == [

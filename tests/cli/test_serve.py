@@ -2,58 +2,21 @@
 
 import json
 import re
-import urllib.error
-import urllib.request
-from collections import Counter
 
 import numpy as np
 import psutil
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from covstream.cli.main import main
-from covstream.local.child import Child
-from covstream.view.routes import PAGE
-from tests.support.application import COVSTREAM
+from covstream.web.routes import PAGE
+from tests.support.fleet import anomaly, fields_of, in_sectors, publish_all
 from tests.support.needs import ROOT
+from tests.support.serving import Server
 from tests.support.snapshots import flags, publish, snapshot_of, with_count
 from tests.support.waiting import wait_for
 
 ROWS = np.random.default_rng(0).normal(size=(400, 3)) @ [[1, 1, 0], [0, 2, -1], [0, 0, 3]]
 ODD_NAMES = ["a/b", "50% ?&#+", '"quoted"\\\n', "<script>", "温度", "..", "007", "[x]"]
-
-
-class Server:
-    def __init__(self, app, *arguments):
-        log = app.folder / "serve.log"
-        self.process = Child([*COVSTREAM, "serve", *arguments], log, app.environment())
-        found = wait_for(lambda: re.search(r'"http_port": (\d+)', log.read_text()), log.read_text)
-        self.port = int(found[1])
-
-    def get(self, path):
-        try:
-            reply = urllib.request.urlopen(f"http://127.0.0.1:{self.port}{path}", timeout=30)
-        except urllib.error.HTTPError as refusal:
-            reply = refusal
-        with reply:
-            is_json = reply.headers["Content-Type"] == "application/json"
-            return reply.status, json.load(reply) if is_json else reply.read().decode()
-
-    def ready(self):
-        wait_for(lambda: self.get("/readyz")[0] == 200, self.process.output)
-        return self
-
-    def samples(self):
-        families = text_string_to_metric_families(self.get("/metrics")[1])
-        return [s for f in families for s in f.samples if s.name.startswith("covstream_")]
-
-    def gauge(self, name, **labels):
-        name = f"covstream_{name}"
-        (value,) = (s.value for s in self.samples() if (s.name, s.labels) == (name, labels))
-        return value
-
-    def streams_with_gauges(self):
-        return Counter(s.labels["stream"] for s in self.samples() if "stream" in s.labels)
 
 
 @pytest.fixture
@@ -124,10 +87,15 @@ def test_gauges_equal_numpy_and_the_snapshots_bounds(app, serve):
     assert server.gauge("stream_drift_p_value", stream="s") == window["drift_p_value"]
     assert server.gauge("stream_event_time_seconds", stream="s") == 1_700_000_399
 
-    page = (ROOT / "docs/serve.md").read_text()
-    documented = dict(re.findall(r"^\| `(covstream_\w+)` \|.*\| (.+) \|$", page, re.M))
-    helps = re.findall(r"^# HELP (covstream_\w+) (.+)", server.get("/metrics")[1], re.M)
-    assert documented == dict(helps)
+    documented = set()
+    for name in re.findall(r"`(\w+)`", (ROOT / "docs/reference/serve.md").read_text()):
+        if not name.startswith("_"):
+            stem = name
+        documented.add(stem + name if name.startswith("_") else name)
+    exported = re.findall(r"^# HELP covstream_(\w+)", server.get("/metrics")[1], re.M)
+    assert set(exported) == {
+        n for n in documented if re.match("(stream|incident|sensor|serve)_", n)
+    }
 
 
 def test_names_stay_text_in_urls_and_labels(app, serve):
@@ -161,6 +129,48 @@ def test_the_list_comes_in_pages_and_gauges_in_whole_streams_under_the_cap(app, 
     assert (server.gauge("serve_series"), server.gauge("serve_max_series")) == (15, 17)
     log = server.process.output()
     assert (log.count("raise --max-series"), log.count("--feature typo is not")) == (1, 1)
+
+
+def test_two_keys_with_one_name_do_not_hide_each_other(app, serve):
+    name = r"\xff\xfe"
+    for n, key in enumerate([b"\xff\xfe", name.encode()], 2):
+        app.send(key, [with_count(name, n)], topic="snapshots")
+    server = serve().ready()
+
+    def counts():
+        return {each["url"]: each["n"] for each in server.get("/streams")[1]["streams"]}
+
+    assert counts() == {"/streams/%FF%FE": 2, "/streams/%5Cxff%5Cxfe": 3}
+    assert {url: server.get(url)[1]["n"] for url in counts()} == counts()
+    assert server.gauge("stream_rows", stream=f"{name} (key fffe)", scope="all") == 2
+    assert server.gauge("stream_rows", stream=name, scope="all") == 3
+    publish(app, name, None)
+    wait_for(lambda: counts() == {"/streams/%FF%FE": 2}, "the removal of the one alone")
+
+
+def test_a_wide_stream_is_whole_and_troubles_have_gauges_past_the_cap(app, serve):
+    rows, trouble = in_sectors(300), anomaly("x7", since=5000, silent=["x1"], stuck=["x2"])
+    publish_all(app, [fields_of(rows, "wide", anomaly=trouble)])
+    server = serve().ready()
+    np.testing.assert_allclose(server.get("/streams/wide")[1]["covariance"], np.cov(rows.T))
+    found = {
+        (s.name, s.labels.get("feature")): s.value for s in server.samples() if "stream" in s.labels
+    }
+    assert found == {
+        ("covstream_incident_open", "x7"): 1,
+        ("covstream_incident_blame", "x7"): 0.8,
+        ("covstream_incident_since_seconds", None): 5,
+        ("covstream_sensor_silent", "x1"): 1,
+        ("covstream_sensor_stuck", "x2"): 1,
+    }
+
+
+@pytest.mark.parametrize(
+    "flag", ["--path-prefix=/api", "--path-prefix=a b", "--silent-after=soon", "--history-mb=-1"]
+)
+def test_a_bad_flag_is_named(flag, capsys):
+    assert main(["serve", flag]) == 2
+    assert flag.partition("=")[0] in capsys.readouterr().err
 
 
 def test_a_negative_cap_is_refused(app, capsys):

@@ -6,11 +6,14 @@ import re
 import signal
 import subprocess
 
+import numpy as np
 import pytest
 from confluent_kafka import Producer
 
 from covstream.cli.main import main
+from covstream.clock import now_ms
 from tests.support.application import COVSTREAM
+from tests.support.fleet import anomaly, fields_of, in_sectors, publish_all
 from tests.support.snapshots import flags, publish, with_count
 
 ODD = "b\x1b[2J\x9b\x7f"
@@ -24,17 +27,62 @@ def published(app):
     return app
 
 
-def test_once_prints_each_latest_as_json_a_list_or_a_detail(published, capsys):
-    def once(*arguments):
-        assert main(["watch", "--once", *arguments, *flags(published)]) == 0
+def test_once_prints_each_latest_as_json_a_list_or_a_detail(published, once):
+    expected = [with_count("a", 3), with_count(ODD, 4)]
+    assert list(map(json.loads, once("--json"))) == list(map(json.loads, expected))
+    assert [line.split()[0] for line in once()[1:]] == ["stream", "a", r"b\x1b[2J\x9b\x7f"]
+    assert once("a")[0].startswith("a  n 3  skipped 0")
+
+
+@pytest.fixture
+def once(app, capsys):
+    def printed(*arguments):
+        assert main(["watch", "--once", *arguments, *flags(app)]) == 0
         lines = capsys.readouterr().out.splitlines()
         assert "".join(lines).isprintable()
         return lines
 
-    expected = [with_count("a", 3), with_count(ODD, 4)]
-    assert list(map(json.loads, once("--json"))) == list(map(json.loads, expected))
-    assert [line.split()[0] for line in once()] == ["stream", "a", r"b\x1b[2J\x9b\x7f"]
-    assert once("a")[0].startswith("a  n 3  skipped 0")
+    return printed
+
+
+def test_the_worst_come_first_with_the_feature_to_blame(app, once):
+    rows = in_sectors(3)
+    states = {"a-10": None, "a-9": anomaly(), "b": anomaly(stuck=["x0"]), "d": anomaly("x2")}
+    publish_all(app, [fields_of(rows, name, anomaly=state) for name, state in states.items()])
+    publish_all(app, [fields_of(rows, "c")], timestamp=now_ms() - 7_300_000)
+    lines = once()
+    assert lines[:3] == [
+        "d  incident: x2, read 71.5, expected 64.25",
+        "c  no data for 2h",
+        "b  stuck: x0",
+    ]
+    assert [line.split()[0] for line in lines[-5:]] == ["d", "c", "b", "a-9", "a-10"]
+    assert once("c")[0] == "no data for 2h, so these figures are stale"
+
+
+def test_a_pattern_lists_its_streams_unless_one_has_that_name(app, once):
+    for name in "pump-1", "pump-2", "tank", "[x]", "x":
+        publish(app, name, with_count(name, 2))
+    assert [line.split()[0] for line in once("pump-*")[2:]] == ["pump-1", "pump-2"]
+    assert [json.loads(line)["stream"] for line in once("*a*", "--json")] == ["tank"]
+    assert [json.loads(line)["stream"] for line in once("[x]", "--json")] == ["[x]"]
+    assert once("[x]")[0].startswith("[x]  n 2")
+
+
+def test_two_keys_with_one_name_are_both_shown(app, once):
+    for n, key in enumerate([b"\xff\xfe", rb"\xff\xfe"], 2):
+        app.send(key, [with_count(r"\xff\xfe", n)], topic="snapshots")
+    assert len(once()[2:]) == 2
+    assert {line.split()[2] for line in once(r"\xff\xfe") if "skipped" in line} == {"2", "3"}
+
+
+def test_a_wide_stream_has_its_whole_matrices(app, once):
+    rows = in_sectors(300)
+    rows[:, 299] = rows[:, 7] + 0.01 * rows[:, 299]
+    publish_all(app, [fields_of(rows, "wide")])
+    np.testing.assert_allclose(json.loads(once("--json")[0])["covariance"], np.cov(rows.T))
+    assert "x7, x299" in once()[-1]
+    assert any(line.startswith("x7, x299") for line in once("wide"))
 
 
 def test_once_explains_a_missing_topic_an_empty_one_and_an_unknown_stream(app, capsys):
@@ -53,7 +101,7 @@ def test_an_ascii_output_takes_any_name(app, monkeypatch):
     monkeypatch.setattr("sys.stdout", output)
     assert main(["watch", "--once", *flags(app)]) == 0
     assert main(["watch", "--once", "--json", *flags(app)]) == 0
-    _, row, line = output.buffer.getvalue().splitlines()
+    *_, row, line = output.buffer.getvalue().splitlines()
     assert row.startswith(b"??")
     assert json.loads(line)["stream"] == "温度"
 

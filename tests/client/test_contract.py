@@ -1,6 +1,5 @@
 """The schemas and the console examples in the docs, against one real worker."""
 
-import copy
 import json
 import os
 import re
@@ -11,19 +10,15 @@ import subprocess
 import jsonschema
 import numpy as np
 import pytest
-import yaml
 
 from covstream.local.broker import KAFKA_VERSION, LOGGER
 from covstream.records.messages import F64, Reason
 from tests.support.application import Application
 from tests.support.broker import java_command
 from tests.support.needs import ROOT, tool
+from tests.support.schemas import CHANNELS, SNAPSHOT, closed, schema_of
 from tests.support.snapshots import snapshot_of
 from tests.support.waiting import wait_for
-
-SCHEMAS = ROOT / "docs" / "schemas"
-ASYNCAPI = yaml.safe_load((SCHEMAS / "asyncapi.yaml").read_text())
-CHANNELS = ASYNCAPI["channels"]
 
 
 @pytest.fixture(scope="module")
@@ -39,22 +34,6 @@ def running(broker, tmp_path_factory):
 
 def suffix(channel):
     return CHANNELS[channel]["address"].removeprefix("{applicationId}.")
-
-
-def schema_of(channel, message, part):
-    schema = CHANNELS[channel]["messages"][message][part]
-    if "$ref" in schema:
-        return json.loads((SCHEMAS / schema["$ref"]).read_text())
-    return schema | {"components": ASYNCAPI["components"]}
-
-
-def closed(schema):
-    """The schema, made to refuse the fields that it does not describe."""
-    schema = copy.deepcopy(schema)
-    for part in schema, *schema.get("definitions", {}).values():
-        if "properties" in part:
-            part["additionalProperties"] = False
-    return schema
 
 
 def text_headers(record):
@@ -75,13 +54,12 @@ def test_snapshots_of_every_shape_match_the_schema_and_have_no_other_field(runni
     assert running.snapshot(b"constant", 2)["correlation"][0][1] is None
     assert running.snapshot(b"empty", 0)["mean"] is None
 
-    schema = closed(schema_of("snapshots", "snapshot", "payload"))
     values = [record.value() for record in running.records(suffix("snapshots"))]
     for value in *values, snapshot_of(rows):
-        jsonschema.validate(json.loads(value), schema)
+        jsonschema.validate(json.loads(value), SNAPSHOT)
     for wrong in {"n": -1}, {"undescribed": 1}, {"window": {}}, {"covariance": [["1"]]}:
         with pytest.raises(jsonschema.ValidationError):
-            jsonschema.validate(json.loads(values[0]) | wrong, schema)
+            jsonschema.validate(json.loads(values[0]) | wrong, SNAPSHOT)
 
 
 @pytest.mark.parametrize(("message", "rows"), [("rows", 3), ("summary", 5)])
@@ -124,7 +102,7 @@ def shell_functions(program):
 @pytest.mark.slow
 @pytest.mark.parametrize("program", ["kcat", "kafka-console"])
 def test_the_documented_console_commands_produce_and_subscribe(running, program):
-    page = (ROOT / "docs" / "subscribing.md").read_text()
+    page = (ROOT / "docs/reference/subscribing.md").read_text()
     (example,) = (b for b in re.findall(r"```sh\n(.*?)```", page, re.DOTALL) if program in b)
     example = example.replace("localhost:9092", running.address).replace("EWR", program)
     assert example.count(running.address) == 2

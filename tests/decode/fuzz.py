@@ -24,6 +24,16 @@ LAYOUTS = {
     "long": LONG | {"series_field": "s", "value_field": "a", "time_field": "t"},
     "ticks": LONG | {"series_field": "@key", "value_field": "a", "stream": "all"},
     "metrics": LONG | {"series_field": "s", "value_field": "a", "rows_field": "rows"},
+    "all": {"features": "*", "time_field": "t"},
+    "all nested": {"features": "*", "key_field": "/m/id", "missing": "b=7"},
+    "members": {"features": "/n/*", "key_field": "id", "where": "s!=b"},
+    "all rows": {"features": "/*", "rows_field": "/m/rows", "key_field": "../id"},
+    "all payload": {"features": "/payload/*", "time_field": "/payload/t"},
+    "all series": LONG | {"features": "*", "series_field": "s,id", "value_field": "a"},
+    "chosen": {"features": "a,b", "where": "s=a,s=7,id!=b,@key!=b", "missing": "0.5,NA"},
+    "chosen metrics": LONG
+    | {"series_field": "../s", "value_field": "a", "rows_field": "rows", "where": "id=a"},
+    "by position": {"features": "/1,/0"},
 }
 NUMBERS = re.findall(
     r"\S+",
@@ -49,6 +59,9 @@ EXTRAS = [
     ('"n"', "null"),
     ('"/m"', '{"id,id":"z"}'),
     ('"note"', '"\\"日本\\\\ \\u20ac]}"'),
+    ('"uuid"', '"123e4567-e89b"'),
+    ('"text"', '"\\u0031"'),
+    ('"\\u0074"', "5"),
     ('"deep"', '[[],{},[{"a":[1,"b"]}],-1e-7]'),
 ]
 SCHEMAS = [
@@ -99,7 +112,7 @@ class Writer:
         if kind < 0.12:
             return f"[{self.number()}, {self.number()}]" if kind < 0.09 else self.number()
         fields = [(name, self.number()) for name in ('"a"', '"b"', self.rng.choice(NAMES[3:5]))]
-        if self.layout == "nested":
+        if self.layout.endswith(("nested", "members")):
             inner = [('"a"', self.number()), ('"v"', f"[0,{self.number()}]")]
             fields += [('"n"', self.object(inner)), ('"m"', self.object(self.labels()))]
         return self.object(fields + self.labels()[self.rng.random() < 0.1 :])
@@ -111,11 +124,11 @@ class Writer:
 
     def document(self):
         text = self.rows()
-        if self.layout == "rows":
+        if self.layout.endswith("rows"):
             text = self.object([*self.labels(), ('"m"', self.object([('"rows"', text)]))])
-        elif self.layout == "metrics":
+        elif self.layout.endswith("metrics"):
             text = self.object([('"rows"', text), *self.labels()])
-        if self.rng.random() < (0.8 if self.layout == "payload" else 0.1):
+        if self.rng.random() < (0.8 if self.layout.endswith("payload") else 0.1):
             return f'{{"schema":{json.dumps(self.rng.choice(SCHEMAS))},"payload":{text}}}'
         return text
 

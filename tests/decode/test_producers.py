@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
+from covstream.pipeline.offline import Pipeline
 from covstream.settings import load_settings
-from covstream.steps.offline import Pipeline
 from tests.support.decoding import Readers, batch_of
 from tests.support.inputs import LONG_FORM, ROWS, load, load_spread
 
@@ -77,7 +77,7 @@ def test_an_update_adds_a_row_and_is_warned_of_once(caplog, above):
     decoded = Readers(**settings).decode(values * 2, keys * 2)
     assert decoded.rows.tolist() == [*ROWS, [900, 5], [5, 50]] * 2
     assert (decoded.tombstones, decoded.rejections) == (4, [])
-    (warning,) = warnings(caplog)
+    (warning,) = [text for text in warnings(caplog) if "Debezium" in text]
     assert "events, not of a table's state" in warning
 
 
@@ -115,7 +115,7 @@ def test_telegrafs_batches_and_lines_count_and_its_line_protocol_is_named(rows_f
     assert decoded.rows.tolist() == ROWS * 3
     assert decoded.event_times.tolist() == [1_700_000_000_000 + 1000 * i for i in range(4)] * 3
     assert set(decoded.keys.tolist()) == {b"h1"}
-    assert list(details(decoded)) == [4, 6]
+    assert (list(details(decoded)), decoded.other_messages) == ([6], 1)
     assert "line protocol" in details(decoded)[6]
 
 

@@ -46,8 +46,6 @@ def test_readings_keep_their_order_and_the_others_are_counted():
     ("bad", "reason", "remedy"),
     [
         ({"value": 1, "t": 1}, "no_features", "check COVSTREAM_SERIES_FIELD"),
-        ({"s": "a", "v": 1, "t": 1}, "no_features", "check COVSTREAM_VALUE_FIELD"),
-        ({"t": 1, "r": [{"s": "a", "value": 1}]}, "no_features", "set COVSTREAM_ROWS_FIELD"),
         ({"s": "a", "value": "x", "t": 1}, "not_a_number", "value is 'x'"),
         ({"s": "b", "value": 1e200, "t": 1}, "out_of_range", "b is 1e+200"),
         ({"s": "a", "value": 1}, "bad_time", "unset COVSTREAM_TIME_FIELD"),
@@ -111,8 +109,9 @@ def test_logical_types_are_found_inside_structs_and_arrays():
     document = {"schema": schema, "payload": payload}
     decoded = decode(document, rows_field="r", time_field="t")
     assert (decoded.rows.tolist(), decoded.event_times.tolist()) == ([[-0.1, 2]], [5])
-    item = {"id": 3, "a": -0.1, "b": 2, "t": "1970-01-01T00:00:00.005+00:00"}
-    assert Layout(["a", "b"], rows_field="r").items(document) == [item]
+    (entry,) = Layout(["a", "b"], rows_field="r").entries(document, decode=True)
+    assert entry.item == {"a": -0.1, "b": 2, "t": "1970-01-01T00:00:00.005+00:00"}
+    assert entry.find("id") == 3
 
 
 def test_series_that_are_each_their_own_stream_are_warned_of(caplog):
@@ -121,8 +120,8 @@ def test_series_that_are_each_their_own_stream_are_warned_of(caplog):
 
 
 def test_series_that_never_match_are_shown(caplog):
-    decode(*[{"s": "A", "value": 1}, {"s": "B", "value": 1}] * 50, **LONG)
-    assert "the series seen are ['A', 'B']" in caplog.text
+    decode(*[{"s": "X", "value": 1}, {"s": "Y", "value": 1}] * 50, **LONG)
+    assert "the series seen are ['X', 'Y']" in caplog.text
 
 
 def test_ordinary_input_gets_no_hint(caplog):

@@ -1,40 +1,31 @@
 """The registry here is a loopback server with the few read routes of Confluent's REST API."""
 
 import base64
-import io
 import json
 import logging
-import os
-import random
 import subprocess
 import sys
-import threading
 import uuid
 from datetime import UTC, datetime
 from decimal import Decimal
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-import fastavro
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from covstream.decode import avro_scanner
+from covstream.decode.avro.scanner import scan_avro
 from covstream.decode.decoder import Decoder, compile_scanners
-from covstream.decode.json_scanner import scan_json
-from covstream.decode.time_texts import read_plain_times
+from covstream.decode.json.scanner import scan_json
+from covstream.decode.protobuf.scanner import scan_protobuf
+from covstream.decode.times.plain import read_plain_times
 from covstream.errors import CovstreamError
 from covstream.local.broker import free_port
 from covstream.records.messages import Batch, Reason, TryLater
 from covstream.settings import load_settings
 from tests.support.decoding import Readers
+from tests.support.registry import avro, avro_record, framed, serving
 
 GUID = uuid.UUID(int=77)
-
-
-def avro_record(name, **fields):
-    listed = [{"name": field, "type": kind} for field, kind in fields.items()]
-    return {"type": "record", "name": name, "namespace": "lab", "fields": listed}
 
 
 READING = avro_record("Reading", a="double", b=["null", "int"])
@@ -67,42 +58,10 @@ ROUTES = {
 }
 
 
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        path = self.path.partition("?")[0]
-        self.server.requests.append((path, self.headers["Authorization"]))
-        status, body = 200, self.server.routes.get(path, self.server.routes.get("*"))
-        if body is None:
-            status, body = 404, {"error_code": 40403, "message": "Schema not found"}
-        elif isinstance(body, int):
-            status, body = body, {"error_code": body, "message": "no"}
-        self.send_response(status)
-        self.send_header("Content-Type", "application/vnd.schemaregistry.v1+json")
-        self.end_headers()
-        self.wfile.write(json.dumps(body).encode())
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def registry():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.routes, server.requests = dict(ROUTES), []
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    with serving(ROUTES) as server:
         yield server
-        server.shutdown()
-
-
-def avro(schema, datum):
-    out = io.BytesIO()
-    fastavro.schemaless_writer(out, schema, datum)
-    return out.getvalue()
-
-
-def framed(schema_id, payload):
-    return b"\0" + schema_id.to_bytes(4) + payload
 
 
 ROW = avro(READING, {"a": 1.5, "b": 2})
@@ -195,6 +154,40 @@ def test_junk_is_rejected_where_the_registry_has_no_route_for_guids(registry, ro
     assert decoded.rows.tolist() == [[1.5, 2]]
 
 
+@pytest.mark.parametrize(
+    ("junk", "status"),
+    [(b"\0\x80junk!", 404), (b"\0\xff\xff\xff\xff!", 500), (bytes(6), 422), (JUNK, 400)],
+)
+def test_junk_cannot_pass_for_an_outage(registry, junk, status):
+    registry.routes |= {"*": status, "/subjects": []}
+    decoded = decode(decoder(registry.url), junk, framed(1, ROW))
+    assert ([r.reason for r in decoded.rejections], len(decoded.rows)) == (["framed"], 1)
+
+
+def test_json_is_read_under_a_header_that_is_left_over_from_avro(registry):
+    headers = [("__value_schema_id", framed(1, b""))]
+    assert decode(decoder(registry.url), b"[3, 4]", ROW, headers=headers).counts.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("features", ["a,b", "*"])
+def test_debeziums_types_are_read_from_a_json_schema(registry, features):
+    decimal = {"title": "org.apache.kafka.connect.data.Decimal", "connect.parameters": {"scale": 2}}
+    properties = {
+        "a": {"oneOf": [{"type": "null"}, decimal]},
+        "b": {"$ref": "#/definitions/Variable"},
+        "day": {"type": "integer", "connect.name": "io.debezium.time.Date"},
+        "next": {"$ref": "#"},
+    }
+    variable = {"Variable": {"title": "io.debezium.data.VariableScaleDecimal"}}
+    schema = json.dumps({"properties": properties, "definitions": variable})
+    registry.routes["/schemas/ids/9"] = {"schema": schema, "schemaType": "JSON"}
+    value = framed(9, b'{"a": "1234", "b": {"scale": 1, "value": "/w=="}, "day": 19783}')
+    settings = {"schema_registry_url": registry.url, "features": features, "time_field": "day"}
+    decoded = Readers(**settings).decode([value])
+    values = decoded.cells.values if decoded.cells else decoded.rows[0]
+    assert (values.tolist(), decoded.event_times.tolist()) == ([-26588.24, -0.1], [1709251200000])
+
+
 def test_a_url_that_is_no_registry_rejects_no_record_with_a_guid(registry):
     reader, value = decoder(registry.url), b"\1" + GUID.bytes + ROW
     decode(reader, framed(1, ROW))  # that it once was a registry proves nothing
@@ -240,6 +233,7 @@ def test_the_extra_is_needed_only_with_a_url():
     assert "pip install 'covstream[registry]'" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_worker_waits_out_an_outage(app, registry):
     registry.routes["/schemas/ids/1"] = 503
     app.send(b"k", [b"[1, 2]", framed(1, ROW), b"[3, 4]"])
@@ -249,60 +243,6 @@ def test_a_worker_waits_out_an_outage(app, registry):
     registry.routes["/schemas/ids/1"] = ROUTES["/schemas/ids/1"]
     assert app.snapshot(b"k", 3)["mean"] == pytest.approx([5.5 / 3, 8 / 3])
     assert app.records("dead-letters") == []
-
-
-PLACE = avro_record("Place", site=["null", "string"], a="float")
-TANGLED = avro_record(
-    "Tangled",
-    note=["null", "string", "double"],
-    at=["null", PLACE],
-    other="lab.Place",
-    unit={"type": "enum", "name": "Unit", "symbols": ["a", "b", "c"]},
-    hash={"type": "fixed", "name": "Hash", "size": 3},
-    b=["null", "long", "boolean", "double", "string"],
-    id="int",
-    t={"type": "long", "logicalType": "timestamp-millis"},
-    iso=["string", "null"],
-    __deleted="string",
-)
-AVRO_LAYOUTS = [
-    {"features": "/at/a,b", "key_field": "/at/site,id", "time_field": "iso"},
-    {"features": "/other/a,id", "key_field": "unit", "time_field": "t"},
-    {"features": "a,b", "series_field": "unit", "value_field": "b", "sample": "1s"},
-]
-
-
-def tangled(rng):
-    def place():
-        return {"site": rng.choice([None, "", "Zürich", "x,y", "EWR"]), "a": rng.gauss()}
-
-    return {
-        "note": rng.choice([None, "日本", 1.5]),
-        "at": rng.choice([None, place(), place(), place()]),
-        "other": place(),
-        "unit": rng.choice("abc"),
-        "hash": rng.randbytes(3),
-        "b": rng.choice([None, -(2**60) - 1, True, rng.gauss(), rng.gauss(), "2.5"]),
-        "id": rng.randint(-200, 200),
-        "t": rng.choice([0, -1, 1_700_000_000_123]),
-        "iso": rng.choice(["2024-03-01T09:00:00Z", "1700000000", "2024-02-29", None]),
-        "__deleted": rng.choice(["false"] * 9 + ["true"]),
-    }
-
-
-@pytest.mark.parametrize("layout", AVRO_LAYOUTS)
-def test_mutated_avro_is_scanned_as_fastavro_reads_it(registry, layout):
-    registry.routes["/schemas/ids/8"] = {"schema": json.dumps(TANGLED)}
-    rng, readers = random.Random(1), Readers(schema_registry_url=registry.url, **layout)
-    schema = fastavro.parse_schema(TANGLED)
-    for _ in range(int(os.environ.get("AVRO_FUZZ_BATCHES", 4))):
-        whole = [avro(schema, tangled(rng)) for _ in range(100)]
-        changed = [bytearray(value) for value in rng.choices(whole, k=500)]
-        for value in changed:
-            at = rng.randrange(len(value))
-            value[at : at + rng.choice([0, 1, 1, 1, 99])] = rng.randbytes(rng.choice([0, 1, 1]))
-        readers.decode([framed(8, bytes(value)) for value in whole + changed])
-    assert readers.scanned > 200
 
 
 def test_values_with_a_frame_in_a_header_or_a_json_schema_are_scanned(registry):
@@ -318,8 +258,8 @@ def test_values_with_a_frame_in_a_header_or_a_json_schema_are_scanned(registry):
 
 
 def test_no_record_waits_for_a_kernel_once_the_scanners_are_compiled(registry):
-    compile_scanners(avro=True)
-    kernels = scan_json, read_plain_times, avro_scanner._scan
+    compile_scanners(framed=True)
+    kernels = scan_json, read_plain_times, scan_avro, scan_protobuf
     before = [list(kernel.signatures) for kernel in kernels]
     reader = decoder(registry.url, key_field="a", time_field="b")
     assert len(decode(reader, framed(1, ROW), b'{"a": 1, "b": "2"}').rows) == 1

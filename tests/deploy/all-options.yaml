@@ -6,8 +6,12 @@ kafka:
   properties: {client.rack: a, fetch.max.bytes: 10000000, socket.keepalive.enable: true}
 settings:
   applicationId: risk
+  maxFeatures: 2048
+  featureTtl: 1d
   inputTopics: [trades, quotes]
   outputTopic: covariances
+  matrixTopic: wide
+  anomalyTopic: events
   deadLetterTopic: refused
   inputFormat: f64
   keyField: book
@@ -17,10 +21,16 @@ settings:
   valueField: price
   rowsField: /data
   stream: book
+  where: [type=trade, side!=none]
+  missing: [-9999, temp=n/a]
   sample: 100ms
   fill: 5m
   grace: 10s
   change: log-return
+  maxGap: 1h
+  timeZone: America/New_York
+  dayStart: 17:00
+  weekStart: monday
   incompleteRows: skip
   schemaRegistryUrl: http://registry:8081
   maxRecordBytes: 2000000
@@ -29,6 +39,9 @@ settings:
   halfLife: 1h
   forecast: 1d
   futureAllowance: 1m
+  anomalyRate: 0.01
+  anomalyBaseline: 2000000
+  anomalyOutput: alarms
   commitIntervalMs: 50
   snapshotIntervalMs: 0
   checkpointIntervalMs: 60000
@@ -59,9 +72,21 @@ topologySpreadConstraints:
     maxSkew: 2
     whenUnsatisfiable: DoNotSchedule
     labelSelector: {matchLabels: {team: risk}}
-serve: {enabled: true, streams: [-a, $(HOME)], features: [x0], maxSeries: 2000000, port: 8081}
+serve:
+  enabled: true
+  streams: [-a, $(HOME)]
+  features: [x0]
+  maxSeries: 2000000
+  port: 8081
+  ingress:
+    enabled: true
+    className: inner
+    host: plant.example
+    path: /risk/
+    tlsSecret: page
+    annotations: {owner: risk}
 serviceMonitor: {interval: 1m, labels: {release: prometheus}}
-prometheusRule: {labels: {release: prometheus}, without: [CovstreamSlow]}
+prometheusRule: {labels: {release: prometheus}, without: [CovstreamSlow], correlationChanges: true}
 dashboard: {annotations: {grafana_folder: Risk}}
 nameOverride: cov
 fullnameOverride: risk-cov

@@ -1,4 +1,4 @@
-"""Apache Kafka with TLS, SCRAM and the ACLs that docs/operations.md lists, and no others."""
+"""Apache Kafka with TLS, SCRAM and only the ACLs that docs/reference/operations.md lists."""
 
 import re
 import secrets
@@ -21,7 +21,9 @@ _ROW = re.compile(r"^\| (\w+) \| (topic|group|transactional id) \| (.+?) \| (.+?
 
 def documented_acls(application):
     """The table's rows as bindings, for one user named after each role."""
-    for role, kind, names, operations in _ROW.findall((ROOT / "docs/operations.md").read_text()):
+    for role, kind, names, operations in _ROW.findall(
+        (ROOT / "docs/reference/operations.md").read_text()
+    ):
         for name in re.findall("`(.+?)`", names.replace("<id>", application)):
             pattern = ResourcePatternType["PREFIXED" if name.endswith("*") else "LITERAL"]
             for operation in operations.replace("Configs", "_Configs").upper().split(", "):

@@ -10,7 +10,7 @@ from pydantic.alias_generators import to_snake
 
 from covstream import __version__
 from covstream.cli import serve
-from covstream.settings import Settings, load_settings
+from covstream.settings import NAMES, load_settings
 from tests.deploy.chart import (
     CHART,
     PRODUCTION,
@@ -91,7 +91,7 @@ def test_service_links_stay_out_of_the_environment(documents):
     assert worker_pod(documents)["spec"]["enableServiceLinks"] is False
 
 
-def test_with_no_cluster_to_ask_an_autoscaler_owns_the_replica_count(rendered):
+def test_an_autoscaler_owns_the_replica_count(rendered):
     counts = [only("Deployment", each)["spec"].get("replicas") for each in rendered.values()]
     assert counts == [2, None, None, None]
 
@@ -105,8 +105,6 @@ def test_with_no_cluster_to_ask_an_autoscaler_owns_the_replica_count(rendered):
         ({"resources": {"limits": {"memroy": "1Gi"}}}, "memroy"),
         ({"settings": {"window": "an hour"}}, "window"),
         ({"features": ["x", True]}, "features"),
-        ({"features": ""}, "features is empty"),
-        ({"features": []}, "features is empty"),
         ({"settings": {"change": "log"}}, "change"),
         ({"serve": {"stream": ["a"]}}, "stream"),
         ({"kafka": {"properties": {"sasl.password": "x"}}}, "sasl.password"),
@@ -116,6 +114,10 @@ def test_with_no_cluster_to_ask_an_autoscaler_owns_the_replica_count(rendered):
         ({"calibration": {"table": "{}", "configMap": "x"}}, "not both"),
         ({"autoscaling": {"mode": "hpa", "minReplicas": 7}}, "minReplicas"),
         ({"prometheusRule": {"enabled": True, "without": ["Slow"]}}, "Slow"),
+        ({"prometheusRule": {"enabled": True, "correlationChanges": True}}, "settings.window"),
+        ({"serve": {"ingress": {"enabled": True, "host": "a"}}}, "serve.enabled"),
+        ({"serve": {"enabled": True, "ingress": {"enabled": True}}}, "serve.ingress.host"),
+        ({"settings": {"dayStart": "5pm"}}, "dayStart"),
     ],
 )
 def test_a_wrong_value_is_refused_by_name(values, named):
@@ -127,7 +129,7 @@ def test_a_wrong_value_is_refused_by_name(values, named):
 def test_the_chart_offers_every_setting_of_this_version():
     schema = json.loads((CHART / "values.schema.json").read_text())
     offered = set(map(to_snake, schema["properties"]["settings"]["properties"]))
-    assert offered | {"features", "bootstrap_servers", "kafka"} == set(Settings.model_fields)
+    assert offered | {"features", "bootstrap_servers"} == set(NAMES)
     assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == __version__
 
 
@@ -136,13 +138,16 @@ def test_values_reach_the_settings_unchanged(rendered, monkeypatch):
     variables = environment(container, {"covstream-kafka": {"secret": "s3cret"}})
     assert len(variables) == len(container["env"])
     assert variables["OMP_NUM_THREADS"] == "2"
+    assert variables.pop("COVSTREAM_FEATURE_TTL")  # which cannot go with calibrated bounds
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     settings = load_settings()
-    assert settings.model_fields_set == set(Settings.model_fields)
+    assert settings.model_fields_set == {*NAMES, "kafka"} - {"feature_ttl"}
     assert (settings.features, settings.input_topics) == (("x0", "x1"), ("trades", "quotes"))
     assert (settings.window, settings.alpha, settings.max_streams) == (900_000, 0.1, 1_000_000)
     assert (settings.snapshot_interval_ms, settings.manage_topics) == (0, False)
+    assert (settings.where, settings.day_start.hour) == (("type=trade", "side!=none"), 17)
+    assert (settings.missing, settings.anomaly_baseline) == (("-9999", "temp=n/a"), 2_000_000)
     assert settings.bounds == "calibrated"
     assert {name: value.get_secret_value() for name, value in settings.kafka.items()} == {
         "client.rack": "a",
@@ -165,8 +170,8 @@ def test_a_configuration_change_rolls_the_workers(rendered, change):
     assert worker_pod(render(*ALL_OPTIONS, **change)) != worker_pod(rendered["all options"])
 
 
-def test_keda_watches_both_groups_with_the_workers_credentials(rendered):
-    documents = rendered["all options"]
+def test_keda_watches_both_groups_with_the_workers_credentials():
+    documents = render(*ALL_OPTIONS, settings={"mskIamRegion": ""})
     triggers = [each["metadata"] for each in only("ScaledObject", documents)["spec"]["triggers"]]
     assert [(t["consumerGroup"], t["topic"], t["lagThreshold"]) for t in triggers] == [
         ("risk.merge", "risk.deltas", "2000"),
@@ -179,13 +184,42 @@ def test_keda_watches_both_groups_with_the_workers_credentials(rendered):
     assert given == {"username", "password", "ca", "cert", "key"}
 
 
+def test_keda_logs_in_to_msk_as_the_workers_role():
+    documents = render(autoscaling={"mode": "keda"}, settings={"mskIamRegion": "eu-west-1"})
+    login = only("TriggerAuthentication", documents)
+    assert login["spec"] == {"podIdentity": {"provider": "aws", "identityOwner": "workload"}}
+    iam = {"sasl": "oauthbearer", "saslTokenProvider": "aws_msk_iam", "awsRegion": "eu-west-1"}
+    for trigger in only("ScaledObject", documents)["spec"]["triggers"]:
+        assert trigger["metadata"].items() >= (iam | {"tls": "enable"}).items()
+        assert trigger["authenticationRef"] == {"name": login["metadata"]["name"]}
+
+
 def test_the_rules_are_narrowed_to_the_release(rendered):
-    (group,) = only("PrometheusRule", rendered["all options"])["spec"]["groups"]
-    (source,) = yaml.safe_load((CHART / "files/alerts.yaml").read_text())["groups"]
-    left_out = {r["alert"] for r in source["rules"]} - {r["alert"] for r in group["rules"]}
-    assert left_out == {"CovstreamSlow"}
-    for rule in group["rules"]:
-        assert rule["expr"].count('{job="risk-cov", namespace="risk"}') == rule["expr"].count("{")
+    def names(groups):
+        return {rule["alert"] for group in groups for rule in group["rules"]}
+
+    groups = only("PrometheusRule", rendered["all options"])["spec"]["groups"]
+    sources = [yaml.safe_load(file.read_text()) for file in CHART.glob("files/*alerts.yaml")]
+    assert names(source["groups"][0] for source in sources) - names(groups) == {"CovstreamSlow"}
+    for group in groups:
+        job = "risk-cov" if group["name"] == "covstream" else "risk-cov-serve"
+        for rule in group["rules"]:
+            assert rule["expr"].count(f'{{job="{job}", namespace="risk"') == rule["expr"].count("{")
+    without_serve = only("PrometheusRule", rendered["production"])["spec"]["groups"]
+    assert [group["name"] for group in without_serve] == ["covstream"]
+
+
+def test_the_ingress_is_optional_leads_to_serve_and_comes_with_a_warning(rendered):
+    assert "Ingress" not in {each["kind"] for each in render(serve={"enabled": True})}
+    documents = rendered["all options"]
+    (rule,) = only("Ingress", documents, "serve")["spec"]["rules"]
+    (path,) = rule["http"]["paths"]
+    service = only("Service", documents, "serve")["metadata"]["name"]
+    assert (path["path"], path["backend"]["service"]["name"]) == ("/risk", service)
+    pod = only("Deployment", documents, "serve")["spec"]["template"]["spec"]
+    assert "--path-prefix=/risk" in pod["containers"][0]["args"]
+    notes = helm("install", "a", "--dry-run=client", files=ALL_OPTIONS).stdout
+    assert "plant.example/risk/ has no login" in notes
 
 
 def test_the_dashboard_arrives_whole(rendered):
@@ -193,15 +227,10 @@ def test_the_dashboard_arrives_whole(rendered):
     assert json.loads(shipped) == json.loads((CHART / "files/dashboard.json").read_text())
 
 
-@pytest.mark.parametrize(
-    "source",
-    [
-        {"extraEnv": [{"name": "COVSTREAM_FEATURES", "value": "a,b"}]},
-        {"extraEnvFrom": [{"configMapRef": {"name": "features"}}]},
-    ],
-)
-def test_features_may_come_from_the_extra_environment(source):
-    assert worker_pod(render(features="", **source))
+@pytest.mark.parametrize("features", ["", []])
+def test_with_no_features_the_worker_keeps_its_default_of_discovering_them(features):
+    container = worker_pod(render(features=features))["spec"]["containers"][0]
+    assert "COVSTREAM_FEATURES" not in environment(container, {})
 
 
 def test_kubernetes_expands_nothing_in_a_value():
@@ -224,7 +253,7 @@ def test_the_notes_warn_of_monitors_without_a_release_label(files, warns):
 
 
 def test_the_recipes_for_strimzi_use_only_the_keys_that_its_secrets_have():
-    section = (ROOT / "docs/deployment.md").read_text().partition("### Strimzi")[2]
+    section = (ROOT / "docs/reference/deployment.md").read_text().partition("### Strimzi")[2]
     scram, mutual = map(yaml.safe_load, re.findall(r"```yaml\n(.*?)```", section, re.S)[:2])
     container = worker_pod(render(**scram))["spec"]["containers"][0]
     variables = environment(container, {"covstream": {"password": "s3cret"}})

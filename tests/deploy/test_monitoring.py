@@ -10,6 +10,7 @@ import uuid
 import yaml
 
 from covstream.local.broker import free_port
+from covstream.web.gauges import _CATALOGUE
 from covstream.worker.metrics import Metrics
 from tests.deploy.probes import await_answer
 from tests.deploy.prometheus import Prometheus
@@ -25,6 +26,7 @@ PANELS, STREAM_PANELS = (
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 VARIABLES = {"$namespace": ".*", "$job": "covstream.*", "$__rate_interval": "1m", "$__range": "1h"}
 VARIABLES |= {"$stream": "sensor-3", "$scope": "all", "$feature": "x0", "$other": "x1"}
+IN_TROUBLE = r"covstream_(incident|sensor)_"  # series that exist only while something is wrong
 
 
 def queries(panels):
@@ -44,7 +46,7 @@ def metrics_in(text):
 
 
 def test_the_metrics_page_is_the_catalogue():
-    page = (ROOT / "docs/metrics.md").read_text()
+    page = (ROOT / "docs/reference/metrics.md").read_text()
     rows = re.findall(r"^\| `(covstream_\w+)\S*` \| (\w+) \| (.+) \|$", page, re.M)
     assert {name: (kind, meaning) for name, kind, meaning in rows} == catalogue()
 
@@ -52,6 +54,12 @@ def test_the_metrics_page_is_the_catalogue():
 def test_the_dashboard_shows_every_metric_and_alerts_use_no_other():
     assert metrics_in(" ".join(queries(PANELS))) == set(catalogue())
     assert metrics_in((DEPLOY / "alerts.yaml").read_text()) <= set(catalogue())
+
+
+def test_the_streams_dashboard_and_alerts_use_only_gauges_that_serve_has():
+    texts = [file.read_text() for file in DEPLOY.glob("*-alerts.yaml")] + queries(STREAM_PANELS)
+    gauges = {f"covstream_{name}" for name in _CATALOGUE}
+    assert metrics_in(" ".join(texts)) - gauges == set()
 
 
 def test_every_panel_has_a_unit_and_a_description():
@@ -99,9 +107,12 @@ def test_the_dashboards_have_data_from_the_stack_until_its_worker_dies(broker, s
         return [float(series["value"][1]) for series in prometheus.query(filled)]
 
     def empty():
-        return [q for q in queries(PANELS + STREAM_PANELS) if not any(v >= 0 for v in values(q))]
+        wanted = [q for q in queries(PANELS + STREAM_PANELS) if not re.search(IN_TROUBLE, q)]
+        return [q for q in wanted if not any(v >= 0 for v in values(q))]
 
     wait_for(lambda: not empty(), lambda: f"data for {empty()}")
+    for query in queries(STREAM_PANELS):
+        values(query)  # Prometheus refuses a malformed one
     tiles = {panel["title"]: queries([panel])[0] for panel in PANELS if panel["type"] == "stat"}
     assert values(tiles["Throughput"])[0] > 0
     assert values(tiles["Latency, p99"])[0] > 0

@@ -100,6 +100,17 @@ def test_the_documented_acls_suffice_and_no_secret_shows(cluster, covstream, sta
     assert cluster.password not in shown + worker.output()
 
 
+def test_deltas_that_may_not_be_deleted_show_in_the_gauge(cluster, covstream, start):
+    missing = "kept.deltas", "DELETE"
+    cluster.grant(a for a in documented_acls("kept") if (a.name, a.operation.name) != missing)
+    port, eager = free_port(), {"COVSTREAM_CHECKPOINT_INTERVAL_MS": "100"}
+    worker = start(RUN, worker_variables(cluster, "kept", port) | eager)
+    await_answer(worker, port, "/readyz")
+    send_and_watch(covstream, "kept")
+    wait_for(lambda: "covered deltas stay" in worker.output(), worker.output)
+    wait_for(lambda: "\ncovstream_undeleted_deltas 0.0" not in get(port, "/metrics"), "the gauge")
+
+
 @pytest.mark.parametrize(
     ("suffix", "operation", "named"),
     [("merge", "READ", "group no-merge.merge"), ("deltas", "WRITE", "Topic authorization failed")],

@@ -10,7 +10,7 @@ from contextlib import closing
 
 import pytest
 import yaml
-from confluent_kafka import TopicPartition
+from confluent_kafka import OFFSET_END, TopicPartition
 
 from covstream.local.broker import free_port
 from tests.conftest import QUICK_BROKER
@@ -34,7 +34,7 @@ def quickened(rule):
 class Alerts:
     def __init__(self, start, folder, changes=()):
         text = (ROOT / "deploy/alerts.yaml").read_text()
-        for old, new in [("> 60\n", "> 300\n"), *changes]:  # Kafka is not asked every second
+        for old, new in [("> 45\n", "> 300\n"), *changes]:  # Kafka is not asked every second
             text = text.replace(old, new)
         (group,) = yaml.safe_load(text)["groups"]
         self.port = free_port()
@@ -132,6 +132,20 @@ def test_streams_that_do_not_fit(app, start, tmp_path):
     worker.stop()
     app.start_worker(memory_limit=100_000)
     alerts.fire("OutOfMemory")
+
+
+def test_deltas_that_are_deleted_while_the_worker_is_down(app, start, tmp_path):
+    alerts = Alerts(start, tmp_path)
+    app.settings |= {"http_port": alerts.port, "partitions": 1}
+    worker = app.start_worker()
+    app.send(b"s", [[1, 2, 3]] * 5)
+    app.snapshot(b"s", 5)
+    alerts.are_quiet()
+    worker.kill()
+    deltas = TopicPartition(app.topic("deltas"), 0, OFFSET_END)
+    app.admin.delete_records([deltas])[deltas].result()
+    app.start_worker()
+    alerts.fire("Repaired")
 
 
 def test_a_worker_that_keeps_going_down_and_loses_input_meanwhile(app, start, tmp_path):

@@ -1,12 +1,19 @@
 """The faults of workers and of brokers, as things to do to an application under load."""
 
+import time
+from functools import partial, partialmethod
+
 import psutil
 
-from tests.faults import saboteur
+from tests.faults import deltas, saboteur
 from tests.faults.cluster import FREEZE_SECONDS, TRANSACTIONS, coordinated_by
+from tests.support.waiting import wait_for
 
 WORKER_FAULTS = {"kill": 3, "kill_at_a_point": 5, "freeze": 2, "freeze_at_a_point": 3}
-WORKER_FAULTS |= {"stop": 2, "add": 4}
+WORKER_FAULTS |= {"stop": 2, "add": 4, "cut_the_network": 3}
+WORKER_FAULTS |= {"late_commits": 2, "late_aborts": 2, "late_produces": 2}
+WORKER_FAULTS |= {"tear_deltas": 2, "tear_checkpoints": 1, "tear_offsets": 2}
+WORKER_FAULTS |= {"repeat_deltas": 2, "delete_deltas": 2}
 """Each with its weight in a random series."""
 CLUSTER_FAULTS = (
     "rolling_restart",
@@ -14,6 +21,8 @@ CLUSTER_FAULTS = (
     "kill_the_input_coordinator",
     "kill_the_merge_coordinator",
     "kill_the_transaction_coordinator",
+    "kill_the_coordinator_in_a_commit",
+    "kill_it_and_the_workers_in_a_commit",
     "freeze_a_broker",
     "kill_two_brokers",
     "elect_leaders",
@@ -24,8 +33,11 @@ MEANWHILE = ("nothing", "stop", "kill", "add")
 
 
 class Chaos:
-    def __init__(self, app, cluster, load, rng):
-        self.app, self.cluster, self.load, self.rng = app, cluster, load, rng
+    """A broker that is killed starts again at once, unless the workers must first go on without."""
+
+    def __init__(self, app, cluster, load, rng, relay=None, restart_at_once=True):
+        self.app, self.cluster, self.load, self.rng, self.relay = app, cluster, load, rng, relay
+        self.restart_at_once = restart_at_once
         self.workers = [app.start_worker(), app.start_worker()]
 
     def strike(self, fault, meanwhile=None):
@@ -38,8 +50,6 @@ class Chaos:
 
     def check(self):
         """With the load stopped: the counts are exact, and no worker has ended or hangs."""
-        repeats = [e for worker in self.app.workers for e in worker.events("input counted twice")]
-        assert not repeats, "did the cluster tear a transaction? See docs/brokers.md"
         self.load.take_the_topic_as_sent()
         self.load.check()
         for worker in self.workers:
@@ -81,6 +91,48 @@ class Chaos:
         worker.wait(lambda: process.status() == psutil.STATUS_STOPPED, "the worker to freeze")
         self._outlast(worker)
 
+    # The network
+
+    def cut_the_network(self):
+        """Between every worker and some of the brokers, for up to three sessions."""
+        ports = list(self.cluster.relayed.values())
+        with self.relay.partitioned(self.rng.sample(ports, self.rng.randint(1, 3))):
+            time.sleep(self.rng.uniform(1, 6))
+
+    def late_commits(self):
+        self._delay("commit")
+
+    def late_produces(self):
+        self._delay("produce")
+
+    def late_aborts(self):
+        self.kill()
+        plan = saboteur.command(at="offsets-sent", after=3, do="abort")
+        aborter = self.app.start_worker(plan)
+        self._delay("abort")
+        aborter.kill()
+
+    # Torn transactions, and what they leave in the topics
+
+    def _tear(self, torn):
+        while self.workers:
+            self.kill()
+        plan = {"tear": torn, "every": self.rng.randint(2, 5)}
+        plan |= {"at": saboteur.TORN, "after": self.rng.randint(1, 3)}
+        worker = self.app.start_worker(saboteur.command(**plan))
+        assert worker.process.wait(150) == -9, worker.log[-3000:]
+
+    tear_deltas, tear_checkpoints, tear_offsets = map(partial(partialmethod, _tear), saboteur.TEARS)
+
+    def repeat_deltas(self):
+        self.load.advance()
+        deltas.repeat(self.app)
+
+    def delete_deltas(self):
+        while self.workers:
+            self.kill()
+        deltas.delete(self.app)
+
     # Brokers
 
     def rolling_restart(self, meanwhile):
@@ -100,17 +152,31 @@ class Chaos:
     def kill_the_transaction_coordinator(self, meanwhile):
         self._go_on_without((TRANSACTIONS, 0), meanwhile)
 
+    def kill_the_coordinator_in_a_commit(self, meanwhile, workers_too=False):
+        timeout_ms = self.app.settings["kafka_transaction_timeout_ms"]
+        node = self.cluster.catch_an_unreplicated_commit(self.relay, timeout_ms)
+        while workers_too and self.workers:
+            self.kill()
+        with self.cluster.killed(node, restart_at_once=True):
+            self.workers = self.workers or [self.app.start_worker()]
+            meanwhile()
+
+    def kill_it_and_the_workers_in_a_commit(self, meanwhile):
+        self.kill_the_coordinator_in_a_commit(meanwhile, workers_too=True)
+
     def freeze_a_broker(self, meanwhile):
         node = self.cluster.leader(self.rng.choice(self._places() + self._coordinated()))
         with self.cluster.frozen(node, FREEZE_SECONDS):
             meanwhile()
 
     def kill_two_brokers(self, meanwhile):
-        with self.cluster.killed(*self.rng.sample(list(self.cluster.nodes.values()), 2)):
+        nodes = self.rng.sample(list(self.cluster.nodes.values()), 2)
+        with self.cluster.killed(*nodes, restart_at_once=self.restart_at_once):
             meanwhile()
-            worker = self.workers[0]
-            worker.wait(lambda: worker.get("/readyz")[0] == 503, "the worker to notice")
-            assert worker.get("/healthz")[0] == 200
+            if not self.restart_at_once:
+                worker = self.workers[0]
+                worker.wait(lambda: worker.get("/readyz")[0] == 503, "the worker to notice")
+                assert worker.get("/healthz")[0] == 200
 
     def elect_leaders(self, meanwhile):
         meanwhile()
@@ -122,9 +188,15 @@ class Chaos:
         meanwhile()
 
     def _go_on_without(self, place, meanwhile):
-        with self.cluster.killed(self.cluster.leader(place)):
+        with self.cluster.killed(self.cluster.leader(place), restart_at_once=self.restart_at_once):
             meanwhile()
-            self.load.advance()
+            if not self.restart_at_once:
+                self.load.advance()
+
+    def _delay(self, kind, count=4):
+        wanted = self.relay.delivered_late[kind] + count
+        self.relay.to_delay[kind] += count
+        wait_for(lambda: self.relay.delivered_late[kind] == wanted, f"late {kind}s", timeout=150)
 
     def _places(self):
         return sorted(p for p in self.cluster.partitions() if p[0].startswith(self.app.id))

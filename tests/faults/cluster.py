@@ -17,6 +17,8 @@ from tests.support.waiting import wait_for
 OFFSETS, TRANSACTIONS = "__consumer_offsets", "__transaction_state"
 FREEZE_SECONDS = 20
 _OFFSETS_PARTITIONS = 3
+_FETCH_WAIT_SECONDS = 0.5  # for which a leader holds a follower's fetch
+_PREPARE_COMMIT = b"\x02"  # in a transaction's record, this state follows its timeout
 _PROTOCOLS = "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,RELAYED:PLAINTEXT"
 
 
@@ -26,6 +28,11 @@ def coordinated_by(group):
     for letter in group:
         code = (31 * code + ord(letter)) & 0xFFFFFFFF
     return OFFSETS, abs(code - (code >> 31 << 32)) % _OFFSETS_PARTITIONS
+
+
+def _signal(nodes, number):
+    for node in nodes:
+        os.kill(node.pid, number)
 
 
 class Cluster(LocalCluster):
@@ -81,9 +88,11 @@ class Cluster(LocalCluster):
         wait_for(whole, "every replica to be in sync", timeout=180)
 
     @contextmanager
-    def killed(self, *nodes):
+    def killed(self, *nodes, restart_at_once=False):
         for node in nodes:
             node.kill()
+        for node in nodes if restart_at_once else ():
+            node.launch()
         try:
             yield
         finally:
@@ -93,13 +102,41 @@ class Cluster(LocalCluster):
     def frozen(self, node, seconds=0):
         """The node keeps its connections and answers nothing, for at least this long."""
         thaw_at = time.monotonic() + seconds
-        os.kill(node.pid, signal.SIGSTOP)
+        _signal([node], signal.SIGSTOP)
         try:
             yield
             wait_for(lambda: time.monotonic() > thaw_at, "the freeze to run its course")
         finally:
-            os.kill(node.pid, signal.SIGCONT)
+            _signal([node], signal.SIGCONT)
             self.heal()
+
+    def catch_an_unreplicated_commit(self, relay, timeout_ms):
+        """Returns the transaction coordinator, paused while a commit is only in its own log."""
+        prepared = timeout_ms.to_bytes(4) + _PREPARE_COMMIT
+
+        def transaction_log(node):
+            segments = sorted(node.data_dir.glob(f"*/{TRANSACTIONS}-0/*.log"))
+            return b"".join(segment.read_bytes() for segment in segments)
+
+        def attempt():
+            leader = self.leader((TRANSACTIONS, 0))
+            followers = [node for node in self.nodes.values() if node is not leader]
+
+            def only_its_own():
+                replicated = max(len(transaction_log(node)) for node in followers)
+                return prepared in transaction_log(leader)[replicated:]
+
+            with relay.holding_a_commit():
+                _signal(followers, signal.SIGSTOP)
+                time.sleep(_FETCH_WAIT_SECONDS + 0.1)
+            with suppress(AssertionError):
+                wait_for(only_its_own, "the commit", timeout=1)
+            _signal([leader], signal.SIGSTOP)
+            caught = only_its_own()
+            _signal(followers if caught else self.nodes.values(), signal.SIGCONT)
+            return caught and leader
+
+        return wait_for(attempt, "a commit that is not replicated")
 
     def restart_in_turn(self, meanwhile=lambda: None):
         for node in self.nodes.values():

@@ -4,6 +4,7 @@ from covstream.local.broker import KAFKA
 from tests.conftest import QUICK_BROKER
 from tests.faults.cluster import Cluster
 from tests.faults.load import Load
+from tests.faults.relay import Relay
 from tests.support.application import Application
 from tests.support.broker import java_command
 
@@ -17,6 +18,7 @@ QUICK_WORKER = {
     "kafka_heartbeat_interval_ms": 200,
     "kafka_topic_metadata_refresh_interval_ms": 500,
 }
+NO_HURRY = {"kafka_transaction_timeout_ms": 60_000}
 
 
 def use_protocol(app, protocol):
@@ -43,6 +45,14 @@ def app(cluster, tmp_path):
     if own := {topic for topic, _ in cluster.partitions() if topic.startswith(application.id)}:
         for deletion in cluster.admin.delete_topics(list(own)).values():
             deletion.exception()
+
+
+@pytest.fixture
+def relay(app, cluster):
+    """The application's workers reach the brokers through this."""
+    with Relay(cluster.relayed) as running:
+        app.settings["bootstrap_servers"] = running.address
+        yield running
 
 
 @pytest.fixture

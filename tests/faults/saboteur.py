@@ -6,6 +6,9 @@
 which blocks that thread for ever; or "abort" or "time-out", which happen at every such passing.
 "lose" drops every `after`-th delta, and reports it as the client reports a record that it only
 presumes delivered. `without` names a safeguard to remove.
+
+`tear` is "deltas", "checkpoints" or "offsets". Of each `every`-th transaction that has such, the
+group's offsets or one partition's records are aborted, and all the rest is committed.
 """
 
 import json
@@ -20,7 +23,8 @@ from confluent_kafka import Consumer, KafkaError, KafkaException
 
 from covstream.cli.main import main
 from covstream.kafka import clients
-from covstream.steps.partition import Partition
+from covstream.pipeline import positions
+from covstream.pipeline.partition import Partition
 from covstream.worker import input_side, membership
 
 POINTS = (
@@ -33,13 +37,16 @@ POINTS = (
     "restoring",  # some streams of a partition are loaded
     "replaying",  # some deltas after the checkpoints are merged
 )
+TORN = "torn"  # one more point: a transaction has just been torn
+TEARS = "deltas", "checkpoints", "offsets"
+_TORN_PARTITION = 1
 
 
 def command(**plan):
     return [sys.executable, "-m", "tests.faults.saboteur", json.dumps(plan)]
 
 
-def sabotage(at=None, after=1, do="SIGKILL", without=None):
+def sabotage(at=None, after=1, do="SIGKILL", without=None, tear=None, every=5):
     passings = Counter()
 
     def reach(point, first=lambda: None):
@@ -57,6 +64,10 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None):
     class Producer:
         def __init__(self, settings, config):
             self._real, self._report = real_producer(settings, config), config["on_delivery"]
+            if tear:
+                own_id = {"transactional.id": config["transactional.id"] + "-torn"}
+                self._aborter = real_producer(settings, config | own_id | {"stats_cb": len})
+                self._aborter.init_transactions()
 
         def __getattr__(self, name):
             return getattr(self._real, name)
@@ -64,21 +75,35 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None):
         def begin_transaction(self):
             reach("built")
             self._fenced, self._hurried = False, do == "time-out"
+            self._tearing = None
             self._real.begin_transaction()
 
-        def produce(self, topic, value, key, *args, **kwargs):
+        def _tears(self):
+            if self._tearing is None:
+                passings[tear] += 1
+                self._tearing = passings[tear] % every == 0
+            return self._tearing
+
+        def produce(self, topic, value, key, partition, **kwargs):
+            if topic.endswith(f".{tear}") and partition == _TORN_PARTITION and self._tears():
+                self._aborter.begin_transaction()
+                self._aborter.produce(topic, value, key, partition, **kwargs)
+                self._aborter.flush()
+                self._aborter.abort_transaction()
+                return
             passings[topic] += 1
             if do == "lose" and topic.endswith(".deltas") and passings[topic] % after == 0:
                 self._report(None, SimpleNamespace(topic=lambda: topic, offset=lambda: None))
                 return
-            self._real.produce(topic, value, key, *args, **kwargs)
+            self._real.produce(topic, value, key, partition, **kwargs)
             reach("producing", self._real.flush)
             if topic.endswith(".checkpoints") and key.startswith(b"s") and len(value or b"") > 200:
                 reach("checkpointing", self._real.flush)
 
         def send_offsets_to_transaction(self, offsets, *args):
             reach("flushed")
-            self._real.send_offsets_to_transaction(offsets, *args)
+            if not (tear == "offsets" and self._tears()):
+                self._real.send_offsets_to_transaction(offsets, *args)
             self._fenced = bool(offsets) and all(place.offset >= 0 for place in offsets)
             reach("offsets-sent")
 
@@ -92,13 +117,18 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None):
                 print(json.dumps({"message": failure.args[0].name()}), file=sys.stderr)
                 raise
             reach("committed")
+            if self._tearing:
+                print(json.dumps({"message": TORN}), file=sys.stderr)
+                reach(TORN)
 
     def watch(owner, name, before):
         real = getattr(owner, name)
         setattr(owner, name, lambda *args: (before(*args), real(*args))[1])
 
     real_producer = clients.producer
-    clients.producer = Producer
+    clients.producer = lambda settings, config: (
+        Producer if "transactional.id" in config else real_producer
+    )(settings, config)
     watch(Partition, "restore", lambda *_: reach("restoring"))
     watch(Partition, "apply", lambda part, *_: part.caught_up or reach("replaying"))
 
@@ -108,6 +138,8 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None):
         ).consumer_group_metadata()
     elif without == "rewind":
         input_side.InputSide._rewind = lambda self: None
+    elif without == "positions":
+        positions.InputPositions._fit = lambda *_: positions._Fit.NEXT
     elif without is not None:
         raise ValueError(without)
 

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack, closing
 
-from tests.faults.conftest import QUICK_WORKER
+from tests.faults.conftest import NO_HURRY, QUICK_WORKER
 from tests.support.application import Application
 
 
@@ -26,7 +26,7 @@ def test_an_export_under_load_goes_on_with_every_row_counted_once(app, load, tmp
             own = {"partitions": partitions, "input_topics": app.topic("observations")}
             load.app = Application(app.address, tmp_path, **QUICK_WORKER, **own)
             stack.enter_context(closing(load.app))
-            done = load.app.command("state", "import", path)
+            done = load.app.command("state", "import", path, **NO_HURRY)
             assert done.returncode == 0, done.stderr
             load.app.start_worker()
             load.check()

@@ -9,6 +9,7 @@ import pytest
 
 from tests.faults.chaos import CLUSTER_FAULTS, MEANWHILE, WORKER_FAULTS, Chaos
 from tests.faults.conftest import use_protocol
+from tests.faults.deltas import REPAIR
 
 FAULTS = int(os.environ.get("CHAOS_FAULTS", "0"))
 SEED = int(os.environ.get("CHAOS_SEED", "1"))
@@ -16,10 +17,10 @@ pytestmark = pytest.mark.skipif(not FAULTS, reason="the long fault series: run `
 
 
 def series(rng):
-    """The cluster's faults are dealt like cards, so 100 faults have each with each worker event."""
+    """The cluster's faults are dealt like cards, so 150 faults have each with each worker event."""
     deck = list(product(CLUSTER_FAULTS, MEANWHILE))
     rng.shuffle(deck)
-    faults = list(islice(cycle(deck), FAULTS * len(deck) // 100))
+    faults = list(islice(cycle(deck), FAULTS * len(deck) // 150))
     drawn = rng.choices(list(WORKER_FAULTS), WORKER_FAULTS.values(), k=FAULTS - len(faults))
     faults += [(fault,) for fault in drawn]
     rng.shuffle(faults)
@@ -28,11 +29,11 @@ def series(rng):
 
 @pytest.mark.timeout(0)
 @pytest.mark.parametrize("protocol", ["classic", "consumer"])
-def test_a_series_of_random_faults(app, cluster, load, protocol):
+def test_a_series_of_random_faults(app, cluster, load, relay, protocol):
     use_protocol(app, protocol)
     rng = random.Random(f"{SEED} {protocol}")
     with load:
-        chaos = Chaos(app, cluster, load, rng)
+        chaos = Chaos(app, cluster, load, rng, relay)
         load.advance()
         for number, fault in enumerate(series(rng), 1):
             print(time.strftime("%X"), f"{protocol} {number}/{FAULTS}:", *fault, flush=True)
@@ -40,3 +41,5 @@ def test_a_series_of_random_faults(app, cluster, load, protocol):
             if rng.random() < 0.6:  # otherwise the next fault comes during the recovery
                 load.advance()
     chaos.check()
+    for message in REPAIR, "checkpoints were lost; restoring":
+        print(f"{message}:", sum(len(worker.events(message)) for worker in app.workers))

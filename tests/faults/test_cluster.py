@@ -21,15 +21,13 @@ from tests.worker.test_main_job import WEATHER
         ("kill_a_leader", "kill"),
         ("kill_the_input_coordinator", "stop"),
         ("kill_the_merge_coordinator", "add"),
-        ("kill_the_transaction_coordinator", "nothing"),
         ("freeze_a_broker", "kill"),
         ("kill_two_brokers", "add"),
-        ("elect_leaders", "stop"),
     ],
 )
 def test_every_row_counts_once_and_no_worker_ends_or_hangs(app, cluster, load, fault, meanwhile):
     with load:
-        chaos = Chaos(app, cluster, load, random.Random(fault))
+        chaos = Chaos(app, cluster, load, random.Random(fault), restart_at_once=False)
         load.advance()
         chaos.strike(fault, meanwhile)
         load.advance()

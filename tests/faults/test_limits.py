@@ -48,7 +48,7 @@ def test_256_features_work_through_chunked_checkpoints(app, start):
 
 
 def test_snapshots_that_fill_several_transactions_do_not_wait_an_interval_for_each(app, start):
-    app.settings |= {"features": 128, "commit_interval_ms": 4000, "window": "", "bounds": "off"}
+    app.settings |= {"features": 128, "commit_interval_ms": 6000, "window": "", "bounds": "off"}
     keys, rows = [b"%d" % i for i in range(250)], np.random.default_rng(3).normal(size=(2, 128))
     for key in keys:
         app.send(key, [rows.tobytes()], headers=F64)
@@ -56,7 +56,7 @@ def test_snapshots_that_fill_several_transactions_do_not_wait_an_interval_for_ea
     worker.wait(lambda: worker.metric("covstream_snapshots_total") == len(keys), "the snapshots")
     snapshots = app.records("snapshots")
     assert sum(len(record.value()) for record in snapshots) > 3 * (32 << 20)
-    assert np.ptp([record.timestamp()[1] for record in snapshots]) < 2 * 4000
+    assert np.ptp([record.timestamp()[1] for record in snapshots]) < 2 * 6000
 
 
 def test_no_record_stops_the_worker_and_each_can_be_recovered(app, start):

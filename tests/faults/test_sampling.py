@@ -57,8 +57,9 @@ class Ticker(threading.Thread):
     [
         [("kill",), ("kill_at_a_point",), ("add",), ("freeze",), ("stop",)],
         [("kill_a_leader", "kill"), ("elect_leaders", "add")],
+        [("tear_deltas",), ("delete_deltas",), ("repeat_deltas",), ("tear_offsets",)],
     ],
-    ids=["workers", "brokers"],
+    ids=["workers", "brokers", "tears"],
 )
 def test_every_reading_counts_and_none_is_late(app, cluster, faults):
     app.settings |= {"features": ",".join(PARTITION_OF), "series_field": "@key", "stream": "market"}

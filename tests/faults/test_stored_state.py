@@ -128,8 +128,8 @@ def test_a_newer_or_corrupt_checkpoint_stops_the_worker_and_can_be_mended(app, l
     def overwrite(value):
         app.send(good.key(), [value], topic="checkpoints", partition=good.partition())
 
-    overwrite(good.value()[:4] + b"\x03" + good.value()[5:])
-    assert "format version 3" in (refusal := app.start_worker().refusal())
+    overwrite(good.value()[:4] + b"\x04" + good.value()[5:])
+    assert "format version 4" in (refusal := app.start_worker().refusal())
     assert "run the newer release" in refusal
     overwrite(good.value()[:-1] + bytes([good.value()[-1] ^ 1]))
     assert "checksum is wrong" in (refusal := app.start_worker().refusal())

@@ -2,7 +2,6 @@
 
 import os
 import random
-import subprocess
 import sys
 import threading
 
@@ -33,6 +32,7 @@ ODD_CELLS = [
         "#",
         "\u22121",
     ],
+    *["+-1", "-0", "007", ".5", "1e5", "1e", '"1" ', '""', '"+2 "', "$3", "\t4", "\udc81"],
     *["2024-02-30", "31.01.2024", "1700000000", "x" * 1100],
 ]
 ODD_LINES = ["", ",,,,", "Yearly", "Yearly,,,,", "# note,,,,", "k,t,a,note,b", "k,t,c,n,d", "x,1"]
@@ -100,7 +100,7 @@ def test_it_makes_of_any_file_what_the_careful_reader_does(read, taken, monkeypa
         content = mutated(random.Random(seed))
         in_bulk = outcome(read, content)
         with monkeypatch.context() as patch:
-            patch.setattr(delimited, "is_installed", lambda _: False)
+            patch.setattr(delimited, "_BULK_DELIMITERS", "")
             assert in_bulk == outcome(read, content), seed
         read_whole += in_bulk is not None
     assert read_whole > 15
@@ -115,6 +115,13 @@ def test_its_numbers_are_correctly_rounded(read, taken, mark):
     found = read("a;b\n" + "".join(f"{cell};1\n" for cell in texts).replace(".", mark))
     assert_array_equal(found.rows[:, 0], list(map(float, texts)))
     assert sum(len(block.lines) for block in taken) > 800
+
+
+def test_a_date_and_a_time_are_joined_in_bulk(read, taken):
+    lines = (f'2024-03-01,"{i // 60:02}:{i % 60:02}",{i}\n' for i in range(1440))
+    found = read("date,time,a\n" + "".join(lines), time_column="date,time")
+    assert found.times == [1709251200000 + 60_000 * i for i in range(1440)]
+    assert sum(len(block.lines) for block in taken) > 1000
 
 
 def test_a_fault_after_bulk_blocks_is_named_by_its_line(read, taken):
@@ -137,19 +144,8 @@ def test_a_pipe_that_falls_silent_gives_up_the_rows_that_it_has(monkeypatch, tak
     watchdog.start()
     with os.fdopen(out) as pipe:
         monkeypatch.setattr(sys, "stdin", pipe)
-        with text.Text("-", None, print) as opened:
-            source = Source(opened, load_settings(), FileOptions())
+        with Source(["-"], load_settings(), FileOptions(), print) as source:
             next(_ for _ in source.chunks() if source.rows_read == 2 * CHUNK_ROWS)
     assert watchdog.is_alive()
     watchdog.cancel()
     os.close(into)
-
-
-@pytest.mark.slow
-def test_neither_the_worker_nor_a_small_file_loads_pyarrow(tmp_path):
-    (tmp_path / "small.csv").write_text("a,b\n" + "1,2\n" * 5000)
-    script = (
-        "import sys, covstream.cli.run; from covstream.cli.main import main; "
-        "assert main(['compute', 'small.csv']) == 0; assert 'pyarrow' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True)

@@ -1,10 +1,12 @@
 """One table in every container and format, as pandas and XlsxWriter write them."""
 
 import bz2
+import datetime
 import io
 import json
 import lzma
 import sys
+import uuid
 import zipfile
 from decimal import Decimal
 
@@ -13,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
+import xlsxwriter
 from numpy.testing import assert_array_equal
 
 from covstream.errors import CovstreamError
@@ -46,8 +49,8 @@ def workbook(**sheets):
     return file.getvalue()
 
 
-def parquet(**columns):
-    pyarrow.parquet.write_table(pa.table(columns), file := io.BytesIO())
+def parquet(writing=None, **columns):
+    pyarrow.parquet.write_table(pa.table(columns), file := io.BytesIO(), **writing or {})
     return file.getvalue()
 
 
@@ -102,6 +105,65 @@ def test_parquet_structs_and_decimals_are_features(read):
     found = read(content, key_column="k")
     assert (found.features, found.keys) == (("/w/v", "d"), [b"7", b"8"])
     assert_array_equal(found.rows, [[1.5, 19.99], [np.nan, 0.3]])
+
+
+def test_a_parquet_key_may_be_a_uuid_or_a_date(read):
+    ids = [uuid.UUID(int=n) for n in (1, 2, 1)]
+    days = [datetime.date(2024, 3, n) for n in (1, 1, 2)]
+    content = parquet(id=pa.array([own.bytes for own in ids], pa.uuid()), day=days, a=[1, 2, 3])
+    assert read(content, key_column="id").keys == [str(own).encode() for own in ids]
+    assert read(content, key_column="day").keys == [str(day).encode() for day in days]
+
+
+@pytest.mark.parametrize("int96", [False, True])
+def test_parquet_times_reach_from_1500_to_9999(read, int96):
+    moments = [datetime.datetime(1500, 1, 1), datetime.datetime(9999, 12, 31)]
+    content = parquet({"use_deprecated_int96_timestamps": int96}, t=moments, a=[1, 2])
+    expected = np.array(moments, "datetime64[ms]").astype(np.int64).tolist()
+    assert read(content, time_column="t").times == expected
+
+
+def test_parquet_columns_that_are_not_used_do_no_harm(read):
+    until = pa.array([2**62, 253402300799000], pa.timestamp("ms", "Asia/Tokyo"))
+    content = parquet(until=until, tags=[[1], []], s=[{"x": [1], "y": 3}] * 2, a=[1, 2])
+    assert read(content).rows.tolist() == [[3, 1], [3, 2]]
+    with pytest.raises(CovstreamError, match="column tags: a list or a map is not a number"):
+        read(content, "tags")
+
+
+def test_parquet_texts_may_be_numbers_times_or_absent(read):
+    content = parquet(t=["2024-01-01"] * 3, k=["x", None, "y"], a=["1.5", "2", None])
+    found = read(content, time_column="t", key_column="k")
+    assert (found.keys, found.times) == ([b"x", b"y"], TIMES[:1] * 2)
+    assert_array_equal(found.rows, [[1.5], [np.nan]])
+
+
+def test_merged_cells_give_each_of_their_rows_the_key(read):
+    with xlsxwriter.Workbook(file := io.BytesIO()) as book:
+        sheet = book.add_worksheet()
+        sheet.merge_range("B1:C2", "Readings")
+        sheet.write_row("B3", ["site", "a"])
+        sheet.merge_range("B4:B6", "north")
+        sheet.merge_range("B7:B8", "south")
+        sheet.write_column("C4", range(6))
+    found = read(file.getvalue(), key_column="site")
+    assert (found.keys, found.lines) == ([b"north"] * 3 + [b"south"] * 2, [4, 5, 6, 7, 8])
+    assert "1 more left out for an empty key" in found.remarks
+
+
+def test_the_first_sheet_with_figures_to_see_is_read(read):
+    with xlsxwriter.Workbook(file := io.BytesIO()) as book:
+        chart = book.add_chart({"type": "line"})
+        chart.add_series({"values": "=data!$A$2:$A$2"})
+        book.add_chartsheet("chart").set_chart(chart)
+        hidden, _, cover, data = map(book.add_worksheet, ["lookup", "blank", "cover", "data"])
+        cover.write("A1", "Exported on 2024-03-01")
+        hidden.write_column("A1", ["a", 9])
+        hidden.hide()
+        data.write_column("A1", ["a", 1])
+        data.activate()
+    assert read(file.getvalue()).rows.tolist() == [[1]]
+    assert read(file.getvalue(), sheet="lookup").rows.tolist() == [[9]]
 
 
 def test_a_sheet_is_told_or_given(read):

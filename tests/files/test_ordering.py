@@ -32,13 +32,15 @@ def test_rows_come_as_a_stable_sort_gives_them(monkeypatch, order, memory):
     times = ORDERS[order](np.random.default_rng(0), 5000)
     with ExitStack() as stack:
         found = Chunk.joined(list(ordering.by_time(chunks(times), stack)))
-    lines = np.argsort(times, kind="stable")
+    step = -1 if order == "descending" else 1
+    lines = np.arange(5000)[::step][np.argsort(times[::step], kind="stable")]
     assert_array_equal([found.lines, found.event_times], [lines, times[lines]])
     assert_array_equal(found.rows[:, 0], lines / 2)
     assert found.keys == [[b"x", b"y"][line % 2] for line in lines]
     assert found.series.tolist() == [[b"y", b"a", b"b"][line % 3] for line in lines]
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(monkeypatch):
     monkeypatch.setattr(ordering, "MEMORY", 1 << 18)
 

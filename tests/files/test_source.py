@@ -12,7 +12,6 @@ from covstream.errors import CovstreamError
 from covstream.files.options import FileOptions
 from covstream.files.source import Source
 from covstream.files.table import CHUNK_ROWS
-from covstream.files.text import Text
 from covstream.settings import load_settings
 
 CLEAN = "site,temp,load\nZürich,-1.5,1234.5\n007,NA,2\n007,0.25,3\n"
@@ -49,6 +48,7 @@ SAME = {
     "pandas index": ",site,temp,load\n0,Zürich,-1.5,1234.5\n1,007,,2\n2,007,0.25,3\n",
     "row of totals": CLEAN + "Total,-1.25,1239.5\n\n",
     "excel missing": CLEAN.replace("NA", "#N/A"),
+    "excel error": CLEAN.replace("NA", "#DIV/0!"),
     "two files joined": CLEAN.replace("007,NA", "\ufeffsite,temp,load\n007,NA"),
     "json lines": "\n".join(map(json.dumps, OBJECTS)),
     "json batch": json.dumps(OBJECTS),
@@ -72,6 +72,14 @@ def test_standard_input_is_a_stream_named_stdin(read, monkeypatch):
 def test_without_flags_the_stream_is_the_file_and_the_choice_is_told(read):
     found = read(gzip.compress(b"a,note,b\n1,x,2\n"), name="lab.csv.gz")
     assert (found.keys, found.notes) == ([b"lab"], "features: a, b (not numeric: 'note')")
+
+
+@pytest.mark.parametrize(
+    ("other", "warns"), [("NORTH", True), ("north.", True), ("north2", False), ("CO", False)]
+)
+def test_keys_that_look_alike_are_warned_of(read, other, warns):
+    found = read(f"k,a\nnorth,1\nCo,2\n{other},3\n", key_column="k")
+    assert ("'north' is spelt in two ways" in found.remarks) == warns == bool(found.remarks)
 
 
 def test_a_code_page_is_told_or_given(read):
@@ -108,6 +116,18 @@ def test_sentinels_match_by_value_or_by_text(read):
         ("a\n1,5\n2,5\n", {"decimal": ","}, [[1.5], [2.5]]),
         ("a\n1.5\n2.5\n", {}, [[1.5], [2.5]]),
         ("a,b,note\n1,2,x;y\n3,4,x;y\n", {}, [[1, 2], [3, 4]]),
+        ("a,b,tags\n1,2,p;q;r;s;t\n3,4,p;q;r;s;t\n", {}, [[1, 2], [3, 4]]),
+        ("k;n;v\nx;y;1,5\nx;z;2,5\n", {}, [[1.5], [2.5]]),
+        ("k|n|v, in m\nx|y|1,5\nx|z|2,5\n", {}, [[1.5], [2.5]]),
+        ("x\ty\t1,5\nx\tz\t2,5\n", {"features": "x2"}, [[1.5], [2.5]]),
+        (
+            'a,b\n"$1,234.50",-1.5%\n-$2,+3%\n($3.25),0%\n',
+            {},
+            [[1234.5, -1.5], [-2, 3], [-3.25, 0]],
+        ),
+        ("a;b\n1.234,5 €;2,5 %\n-2 €;1 %\n", {}, [[1234.5, 2.5], [-2, 1]]),
+        ("a,b\nR$ 1.5,(2.50)\nR$ -2,7\n", {}, [[1.5, -2.5], [-2, 7]]),
+        ("a;b\n1.234,5-;\uff11\uff0c\uff15\n2-;3\n", {}, [[-1234.5, 1.5], [-2, 3]]),
         ("1.5,2\n3,4\n", {"features": "2"}, [[1.5, 2], [3, 4]]),
         ("[1.5, 2]\n[3, 4]\n", {}, [[1.5, 2], [3, 4]]),
         ("Weather, hourly\nExported,2024\na,b,c\n1,2,3\n4,5,6\n", {}, [[1, 2, 3], [4, 5, 6]]),
@@ -140,6 +160,7 @@ LATE = "a,b\n" + "1.5,2\n" * CHUNK_ROWS
         (CLEAN, {"features": "tmep"}, "no column 'tmep'; the nearest is 'temp'"),
         ('a,n,b\n1,"x\ny",2\n\n3,z,4kg\n', {}, r"line 5, column 3 \(b\): '4kg' is not a number"),
         (LATE + "1_0,2\n", {}, rf"line {CHUNK_ROWS + 2}, column 1 \(a\): '1_0'"),
+        ("a,b\n$1,2\n€3,4\n", {}, r"line 3, column 1 \(a\): '€3' is in €, and others .* in \$"),
         (LATE + "inf,2\n", {}, "'inf' is beyond 1e"),
         (LATE + '"1,5",2\n', {}, "does not fit this file's decimal point"),
         (LATE + "1,234.5,2\n", {}, "the header has 2 columns and this line has 3"),
@@ -174,14 +195,14 @@ def test_the_summary_blames_the_emptiest_column(read):
     )
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(tmp_path):
     def peak(chunks):
         path = tmp_path / "long.csv"
         path.write_text("k,a\n" + "".join(f"k{i},{i}.5\n" for i in range(chunks * CHUNK_ROWS)))
         tracemalloc.start()
         try:
-            with Text(str(path), None, print) as text:
-                source = Source(text, load_settings(), FileOptions(key_column="k"))
+            with Source([str(path)], load_settings(), FileOptions(key_column="k"), print) as source:
                 assert sum(1 for _ in source.chunks()) == chunks
             return tracemalloc.get_traced_memory()[1]
         finally:

@@ -31,10 +31,9 @@ def test_keys_go_to_the_partitions_that_java_would_choose(app):
     assert found == {key: (murmur2(key) & 0x7FFFFFFF) % 7 for key in keys}
 
 
-def test_a_full_prefetch_queue_pauses_fetching_only_briefly(monkeypatch):
-    monkeypatch.setattr(clients, "Consumer", dict)
-    assert clients.consumer(load_settings())["fetch.queue.backoff.ms"] <= 10
+def test_a_full_prefetch_queue_pauses_fetching_only_briefly():
+    assert clients.consumer(load_settings(), kind=dict)["fetch.queue.backoff.ms"] <= 10
 
 
-def test_clients_with_the_rejoin_race_and_the_header_leak_are_ruled_out():
-    assert "confluent-kafka>=2.15" in requires("covstream")
+def test_clients_with_the_rejoin_race_the_header_leak_or_untried_messages_are_ruled_out():
+    assert "confluent-kafka<2.17,>=2.15" in requires("covstream")

@@ -34,8 +34,7 @@ def _no_real_identity(monkeypatch, tmp_path):
 def test_the_token_is_a_signed_request_to_connect(monkeypatch):
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "MADEUP")
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "made-up")
-    monkeypatch.setattr(clients, "Consumer", dict)
-    config = clients.consumer(load_settings(msk_iam_region="eu-west-1"))
+    config = clients.consumer(load_settings(msk_iam_region="eu-west-1"), kind=dict)
     assert (config["security.protocol"], config["sasl.mechanism"]) == ("SASL_SSL", "OAUTHBEARER")
     token, expiry = config["oauth_cb"]("")
     query = parse_qs(urlsplit(base64.urlsafe_b64decode(token + "==").decode()).query)

@@ -22,6 +22,17 @@ NEEDS_LIB = """<dependency>
 
 
 class Files(http.server.SimpleHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
+    def do_GET(self):
+        self.server.clients.append((self.path, self.client_address))
+        if Path(self.translate_path(self.path)).exists():
+            super().do_GET()
+        else:  # send_error would close the connection
+            self.send_response(404)
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+
     def log_message(self, *_):
         pass
 
@@ -33,7 +44,13 @@ def cache(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def repository(tmp_path, monkeypatch, cache):
+def clients():
+    """The path and the client's address of each request."""
+    return []
+
+
+@pytest.fixture
+def repository(tmp_path, monkeypatch, cache, clients):
     """A Maven repository on loopback, in which `app` needs `lib`."""
     root = tmp_path / "repository"
     for artifact, dependencies in {"app": NEEDS_LIB, "lib": ""}.items():
@@ -44,6 +61,7 @@ def repository(tmp_path, monkeypatch, cache):
             jar.writestr("content", "some classes")
     handler = functools.partial(Files, directory=root)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        server.clients = clients
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         remote = {"test": f"http://127.0.0.1:{server.server_port}"}
         context = functools.partial(jgo.maven.MavenContext, remote_repos=remote)
@@ -55,6 +73,12 @@ def repository(tmp_path, monkeypatch, cache):
 
 def jars(path):
     return sorted(jar.name for jar in Path(path).parent.iterdir())
+
+
+def test_requests_share_a_connection(repository, clients):
+    class_path(APP)
+    for_poms = [client for path, client in clients if ".pom" in path]
+    assert len(for_poms) > len(set(for_poms)) == 1
 
 
 def test_dependencies_are_downloaded_once_with_progress_on_stderr(repository, capsys):

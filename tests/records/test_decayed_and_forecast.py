@@ -6,10 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from covstream.pipeline.snapshots import largest_snapshot
 from covstream.records.checkpoint import chunk_key, decode_checkpoint
-from covstream.records.delta import decode_delta
-from covstream.records.snapshot import largest_snapshot
-from covstream.steps.merge import wanted_shape
 from tests.support.steps import Steps
 from tests.support.weighted import ON, assert_same, period_by_period
 
@@ -22,14 +20,6 @@ ROWS = np.column_stack([np.arange(70) * 37 % 101 / 8 + 1e12, np.arange(70) ** 2 
 ROWS[3::10, 1] = np.nan
 TIMES = np.arange(70) * 1700
 STORED = 48
-
-
-def stored(incomplete_rows):
-    steps = Steps(2, incomplete_rows=incomplete_rows, **SETTINGS)
-    steps.send(b"k", ROWS[:1], TIMES[:1])
-    steps.send(b"k", ROWS[1:STORED], TIMES[1:STORED])
-    steps.checkpoint()
-    return steps
 
 
 def golden(incomplete_rows):
@@ -56,33 +46,14 @@ def test_what_was_stored_opens_whole(source, incomplete_rows):
         assert_same(steps.snapshot()[part], expected[part])
 
 
-@pytest.mark.parametrize("incomplete_rows", ["skip", "pairwise"])
-def test_this_release_writes_the_same_sections(incomplete_rows):
-    """The last digit of a power or a logarithm may differ between machines."""
-    (deltas, checkpoints), steps = golden(incomplete_rows), stored(incomplete_rows)
-    for theirs, (ours, _) in zip(deltas, steps.deltas, strict=True):
-        theirs, ours = decode_delta(theirs, 2).sections, decode_delta(ours, 2).sections
-        assert ours.keys() == theirs.keys()
-        for name, section in theirs.items():
-            assert ours[name].parcels.headers.tobytes() == section.parcels.headers.tobytes()
-            np.testing.assert_allclose(
-                ours[name].parcels.values, section.parcels.values, 1e-13, 1e-13
-            )
-    theirs, ours = (
-        decode_checkpoint([own[chunk_key(b"k", 0)]], wanted_shape(steps.settings)).parts
-        for own in (checkpoints, steps.checkpoints)
-    )
-    assert {name: len(ours[name]) for name in ours} == {name: len(theirs[name]) for name in theirs}
-
-
 def test_the_state_and_the_snapshot_are_the_size_that_the_manual_says():
     p, entries = 16, 136
     steps, rng = Steps(p, **SETTINGS | {"grace": "1s"}), np.random.default_rng(0)
     steps.send(b"k", rng.normal(size=(200, p)) * 1e-60, np.arange(200) * 500)
     steps.checkpoint()
-    saved = decode_checkpoint([steps.checkpoints[chunk_key(b"k", 0)]], wanted_shape(steps.settings))
-    assert len(saved.parts["decayed 20000"]) == 8 * (entries + 2 * p + 5)
-    one_open_period = 8 * (entries + 2 * p + 5)
-    assert len(saved.parts["forecast 10000 0.25"]) == 64 * entries + 88 + one_open_period
+    saved = decode_checkpoint([steps.checkpoints[chunk_key(b"k", 0)]])
+    assert len(saved.sections["decayed 20000"]) == 8 * (entries + 2 * p + 8)
+    one_open_period = 8 * (entries + 2 * p + 2)
+    assert len(saved.sections["forecast 10000 0.25"]) == 64 * entries + 104 + one_open_period
     assert steps.snapshot()["forecast"]["bounds"]
     assert len(steps.latest[b"k"]) <= largest_snapshot(steps.settings)

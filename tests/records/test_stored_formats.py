@@ -8,9 +8,8 @@ import pytest
 
 from covstream.records import checkpoint
 from covstream.records.checkpoint import Manifest, Position, decode_note, encode_note
-from covstream.records.delta import Reset, decode_delta, encode_delta, encode_reset, route
+from covstream.records.delta import Reset, decode_delta, encode_reset, route
 from covstream.records.envelope import Corrupt, TooNew
-from covstream.steps.merge import wanted_shape
 from tests.support.exact import exact_covariance, relative_error
 from tests.support.steps import Steps
 
@@ -53,17 +52,12 @@ def test_a_version_1_young_stream_opens_and_grows_up():
     assert relative_error(steps.snapshot()["covariance"], exact_covariance(rows)) <= 1e-14
 
 
-def test_this_release_writes_version_1():
-    for record in DELTAS:
-        assert list(encode_delta(decode_delta(record, 2))) == [record]
-    record = CHECKPOINTS[checkpoint.chunk_key(b"\xffk", 0)]
-    shape = wanted_shape(Steps(2).settings)
-    assert checkpoint.encode_checkpoint(checkpoint.decode_checkpoint([record], shape)) == [record]
+def test_notes_and_resets_are_still_written_as_version_1():
     for name, note in ("manifest", MANIFEST), ("position", Position(77, "c29tZSB0b3BpYw")):
         assert encode_note(note).hex() == GOLDEN[name]
         assert decode_note(bytes.fromhex(GOLDEN[name]), type(note)) == note
     assert encode_reset(b"k").hex() == GOLDEN["reset"]
-    assert decode_delta(bytes.fromhex(GOLDEN["reset"]), 2) == Reset(b"k")
+    assert decode_delta(bytes.fromhex(GOLDEN["reset"]), MANIFEST.features) == Reset(b"k")
     assert checkpoint.position_key("in", 3) == b"iin:3"
 
 
@@ -77,11 +71,11 @@ def test_no_flipped_bit_or_lost_byte_goes_unnoticed():
         flipped = record[:at] + bytes([record[at] ^ 1 << at % 8]) + record[at + 1 :]
         for damaged in flipped, record[:at]:
             with pytest.raises((Corrupt, TooNew)):
-                decode_delta(damaged, 2)
+                decode_delta(damaged, MANIFEST.features)
 
 
 def test_a_record_of_another_shape_or_kind_is_refused():
     with pytest.raises(Corrupt, match="3 features"):
-        decode_delta(DELTAS[0], 3)
+        decode_delta(DELTAS[0], ("a", "b", "c"))
     with pytest.raises(Corrupt, match="does not belong"):
-        decode_delta(encode_note(MANIFEST), 2)
+        decode_delta(encode_note(MANIFEST), MANIFEST.features)

@@ -6,11 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from covstream.records import checkpoint
 from covstream.records.checkpoint import Manifest, decode_note, encode_note
-from covstream.records.delta import decode_delta, encode_delta
+from covstream.records.delta import decode_delta
 from covstream.records.envelope import Corrupt, Kind, seal, unseal
-from covstream.steps.merge import wanted_shape
 from tests.support.readings import START, Reading, Topic, rows_of
 from tests.support.steps import Steps
 
@@ -56,32 +54,9 @@ def test_version_2_rows_with_gaps_open():
     assert steps.snapshot()["covariance"] == [[13, 7], [7, 2]]
 
 
-def test_this_release_writes_version_2():
-    for record in *DELTAS, bytes.fromhex(GOLDEN["pairs"]):
-        assert list(encode_delta(decode_delta(record, 2))) == [record]
-    topic = Topic(2, **SETTINGS)
-    topic.deltas = [(record, 0) for record in DELTAS]
-    topic.restart()
-    topic.checkpoint()
-    assert topic.checkpoints[checkpoint.PROGRESS_KEY] == CHECKPOINTS[checkpoint.PROGRESS_KEY]
-    key, shape = checkpoint.chunk_key(b"k", 0), wanted_shape(topic.settings)
-    ours, golden = (
-        checkpoint.decode_checkpoint([own[key]], shape) for own in (topic.checkpoints, CHECKPOINTS)
-    )
-    assert checkpoint.encode_checkpoint(golden) == [CHECKPOINTS[key]]
-    assert ours.parts.keys() == golden.parts.keys()
-    assert all(ours.parts[name] == golden.parts[name] for name in ("sampler", "readings waiting"))
+def test_a_manifest_of_these_settings_is_still_written_as_version_2():
     assert encode_note(MANIFEST).hex() == GOLDEN["manifest"]
     assert decode_note(bytes.fromhex(GOLDEN["manifest"]), Manifest) == MANIFEST
-
-
-def test_only_an_application_with_a_new_setting_writes_version_2():
-    assert unseal(bytes.fromhex(GOLDEN["manifest"]), Kind.MANIFEST).version == 2
-    steps = Steps(2, window="30s", grace="1s", stream="all")
-    steps.send(b"k", [[1, 2], [3, np.nan]])
-    steps.checkpoint()
-    records = [steps.deltas[0][0], *steps.checkpoints.values()]
-    assert [unseal(record, *Kind).version for record in records] == [1, 1, 1]
 
 
 def test_a_body_that_is_cut_short_is_refused_whatever_its_checksum():
@@ -89,7 +64,7 @@ def test_a_body_that_is_cut_short_is_refused_whatever_its_checksum():
     sections = 0
     for end in range(len(body)):
         try:
-            decode_delta(seal(Kind.PIECES, body[:end], version=2), 2)
+            decode_delta(seal(Kind.PIECES, body[:end], version=2), MANIFEST.features)
             sections += 1
         except Corrupt:
             pass

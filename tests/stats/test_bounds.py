@@ -8,7 +8,8 @@ import orjson
 import pytest
 from scipy import stats
 
-from covstream.records.snapshot import largest_snapshot, warnings_in
+from covstream.pipeline.snapshots import largest_snapshot
+from covstream.records.snapshot import warnings_in
 from covstream.settings import load_settings
 from covstream.stats.quantiles import student_quantile, student_table
 from covstream.stats.rounding import round_outward

@@ -1,6 +1,6 @@
 """Reruns experiments, and rewrites their tables and plots in docs/.
 
-python -m tests.study [accuracy] [conformal] [bounds] [forecast] [runtime]
+python -m tests.study [accuracy] [conformal] [bounds] [forecast] [anomalies] [runtime]
 """
 
 import argparse
@@ -8,7 +8,7 @@ import importlib
 import os
 import sys
 
-EXPERIMENTS = ("accuracy", "conformal", "bounds", "forecast", "runtime")
+EXPERIMENTS = ("accuracy", "conformal", "bounds", "forecast", "anomalies", "runtime")
 
 parser = argparse.ArgumentParser(prog="python -m tests.study")
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(EXPERIMENTS)}; all by default")

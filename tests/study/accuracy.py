@@ -75,16 +75,16 @@ def run():
     save(figure, "accuracy")
 
     at_1e7 = {name: [curve[6]] for name, curve in eigenvalue.items()}
-    claims = [
-        ("Gaussian, n up to 100,000", "below 1e-13", gaussian),
-        ("Student t3, n up to 100,000", "rounding noise", heavy),
-        ("online, t from 3 to 2000", "rounding noise by t = 100", online),
-        ("least singular value down to 1e-12", "no result given", singular),
-        ("condition number up to 1e14", "all degrade from 1e7, Gram most", conditioned),
-        ("least eigenvalue at condition 1e7, relative", "not measured", at_1e7),
-    ]
-    rows = [[*claim, *(f"{max(found[m]):.0e}" for m in METHODS)] for *claim, found in claims]
-    write_table("accuracy", "rounding", ["data", "the paper", *METHODS], rows)
+    experiments = {
+        "Gaussian, n up to 100,000": gaussian,
+        "Student t3, n up to 100,000": heavy,
+        "online, t from 3 to 2000": online,
+        "least singular value down to 1e-12": singular,
+        "condition number up to 1e14": conditioned,
+        "least eigenvalue at condition 1e7, relative": at_1e7,
+    }
+    rows = [[name, *(f"{max(e[m]):.0e}" for m in METHODS)] for name, e in experiments.items()]
+    write_table("accuracy", "rounding", ["data", *METHODS], rows)
     run_shifted(rng.normal(size=(5000, 4)))
 
 
@@ -97,13 +97,6 @@ def run_shifted(noise):
     plot(axes, SHIFTS, shifted, xlabel="shift, in standard deviations", ylabel=ERROR)
     save(figure, "shift")
 
-    claims = {
-        "Gram": "grows as shift²; 9 to 10 digits lost at 1e12",
-        "Welford as printed": "full precision at any shift",
-        "Welford": "full precision at any shift",
-        "CGL": "between Gram and Welford",
-        "numpy.cov": "the reference",
-    }
-    powers = (0, 3, 6, 9, 12, 14)
-    rows = [[m, claim, *(f"{shifted[m][k]:.0e}" for k in powers)] for m, claim in claims.items()]
-    write_table("accuracy", "shift", ["method", "the paper", *(f"1e{k}" for k in powers)], rows)
+    shown, powers = ("Gram", "Welford as printed", "Welford", "CGL", "numpy.cov"), (0, 6, 9, 12)
+    rows = [[name, *(f"{shifted[name][k]:.0e}" for k in powers)] for name in shown]
+    write_table("accuracy", "shift", ["method", *(f"1e{k}" for k in powers)], rows)

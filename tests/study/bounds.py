@@ -5,18 +5,19 @@ from tests.study.streams import HELD_OUT, ORDINARY, measure_blocks, measure_powe
 
 STREAMS, WINDOWS = 1000, 4000
 LENGTHS = (200, 1000, 5000)
-HARD = ("Student t3", "AR(1) 0.9", "AR(1) 0.99", "GARCH", "GARCH, shared", "drifting")
-DEALT = ("AR(1) 0.5", "AR(1) 0.9", "AR(1) 0.99", "GARCH", "drifting")
+ENDS = (LENGTHS[0], LENGTHS[-1])
+HARD = ("Student t3", "AR(1) 0.99", "GARCH", "drifting", *HELD_OUT)
+DEALT = ("AR(1) 0.5", "GARCH", "drifting")
 IN_ORDER, OVER_PARTITIONS = ("bursts", "one gulp"), ("partitions", "dealt backlog")
-WINDOW_KINDS = ("Gaussian", "exponential", "AR(1) 0.5", "AR(1) 0.9", "AR(1) 0.99")
+WINDOW_KINDS = ("Gaussian", "AR(1) 0.9", "AR(1) 0.99")
 # Rows in each pane, oldest first. The last pane is open, and the one before it is tested.
 PANES = {
     "100 each": [100] * 29 + [50],
     "10 each": [10] * 29 + [5],
     "100, but 5 in the tested one": [100] * 28 + [5, 50],
     "10, but 300 in the tested one": [10] * 28 + [300, 5],
-    "100 and 5 in turn": [100, 5] * 15,
 }
+EVEN = ("100 each", "10 each")
 
 
 def measure(kind, t, arrivals, alpha=0.05):
@@ -44,32 +45,25 @@ def silent(outcomes):
 
 
 def run():
-    header = ["data", *(f"t = {t}" for t in LENGTHS)]
+    ends = [f"t = {t}" for t in ENDS]
     rows = []
     for kind in ORDINARY:
-        found = [measure(kind, t, IN_ORDER) for t in LENGTHS]
+        found = [measure(kind, t, IN_ORDER) for t in ENDS]
         rows.append([kind, *map(held, found), ", ".join(map(warned, found))])
-    write_table("bounds", "blocks", [*header, "streams warned"], rows)
+    write_table("bounds", "blocks", ["data", *ends, "streams warned"], rows)
+
+    rows = [
+        [alpha, *(held(measure("exponential", t, ["bursts"], alpha)) for t in ENDS)]
+        for alpha in (0.01, 0.2)
+    ]
+    write_table("bounds", "alphas", ["alpha", *ends], rows)
 
     rows = [[kind, *(silent(measure(kind, t, IN_ORDER)) for t in LENGTHS)] for kind in HARD]
     rows += [
         [f"{kind}, dealt", *(silent(measure(kind, t, OVER_PARTITIONS)) for t in LENGTHS)]
         for kind in DEALT
     ]
-    write_table("bounds", "short", header, rows)
-
-    rows = []
-    for kind in HELD_OUT:
-        found = [measure(kind, t, IN_ORDER) for t in LENGTHS]
-        rows.append([kind, *map(silent, found), ", ".join(map(warned, found))])
-    write_table("bounds", "held out", [*header, "streams warned"], rows)
-
-    rows = [
-        [alpha, kind, *(held(measure(kind, t, ["bursts"], alpha)) for t in LENGTHS)]
-        for alpha in (0.01, 0.2)
-        for kind in ORDINARY
-    ]
-    write_table("bounds", "alphas", ["alpha", *header], rows)
+    write_table("bounds", "short", ["data", *(f"t = {t}" for t in LENGTHS)], rows)
     run_windows()
 
 
@@ -79,7 +73,7 @@ def run_windows():
         for name, panes in PANES.items()
     }
     header = ["rows in a pane", *WINDOW_KINDS]
-    rows = [[name, *(silent([o]) for o, _ in measured)] for name, measured in found.items()]
+    rows = [[name, *(silent([o]) for o, _ in found[name])] for name in EVEN]
     write_table("windows", "window", header, rows)
     rows = [[name, *(f"{rate:.3f}" for _, rate in measured)] for name, measured in found.items()]
     write_table("windows", "level", header, rows)

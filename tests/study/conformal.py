@@ -11,6 +11,7 @@ from tests.study.streams import coloured, toeplitz_covariance
 
 PAST, FRESH = 600, 1200
 STEPS = [10, 20, 50, 100, 200, 500]
+SHOWN_STEPS = [10, 50, 500]
 SHIFTS = {"0": 0, "1e3": 1e3, "1e6": 1e6, "1e9": 1e9, "1e12": 1e12}
 # Of one entry's coverage: both the quantile and the test are samples.
 STANDARD_ERROR = np.sqrt(0.05 * 0.95 * (1 / PAST + 1 / FRESH))
@@ -26,7 +27,8 @@ def measure(table, fresh, truth, t, estimator=CGL):
 
 
 def cells(measured):
-    return [f"{coverage:.3f} ({width:.3g})" for coverage, width in measured]
+    shown = (measured[STEPS.index(t)] for t in SHOWN_STEPS)
+    return [f"{coverage:.3f} ({width:.3g})" for coverage, width in shown]
 
 
 def run():
@@ -42,8 +44,9 @@ def run():
         "CGL, scaled from steps 10 and 100": calibrate(past, truth, steps=[10, 100]),
     }
     others = {name: [measure(v, fresh, truth, t) for t in STEPS] for name, v in variants.items()}
-    rows = [[name, *cells(measured)] for name, measured in (by_step | others).items()]
-    write_table("accuracy", "steps", ["t", *STEPS], rows)
+    tabled = {"CGL": by_step["CGL"]} | others
+    rows = [[name, *cells(measured)] for name, measured in tabled.items()]
+    write_table("accuracy", "steps", ["t", *SHOWN_STEPS], rows)
 
     past, fresh = np.split(rng.normal(size=(PAST + FRESH, 150, 4)), [PAST])
     by_shift = {name: [] for name in ESTIMATORS}
@@ -52,8 +55,6 @@ def run():
             for shift in SHIFTS.values():
                 table = calibrate(past + shift, np.eye(4), steps=[150], estimator=estimator)
                 by_shift[name].append(measure(table, fresh + shift, np.eye(4), 150, estimator))
-    rows = [[name, *cells(measured)] for name, measured in by_shift.items()]
-    write_table("accuracy", "shifted steps", ["shift", *SHIFTS], rows)
 
     figure, axes = panels(2, 2)
     halves = [(STEPS, by_step, "t", "log"), (list(SHIFTS), by_shift, "shift, at t = 150", "linear")]

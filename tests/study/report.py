@@ -18,12 +18,12 @@ STYLES = {
 
 
 def write_table(page, name, header, rows, note=""):
-    """Print a table, and put it between its markers in docs/PAGE.md."""
+    """Print a table, and put it between its markers in the manual's PAGE.md."""
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
     lines.insert(1, "|" + "---|" * len(header))
     table = "\n".join([*lines, "", note]).strip()
     print(table, end="\n\n", flush=True)
-    path = ROOT / "docs" / f"{page}.md"
+    (path,) = (ROOT / "docs").glob(f"*/{page}.md")
     marked = rf"(<!-- study: {name} -->\n).*?(<!-- end -->)"
     text, found = re.subn(marked, lambda m: f"{m[1]}{table}\n{m[2]}", path.read_text(), flags=re.S)
     assert found == 1, f"{path} has no place for the table {name}"

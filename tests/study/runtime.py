@@ -51,15 +51,10 @@ def run():
         plot(axes, x, curves, title=title, xlabel=xlabel, ylabel="ms")
     save(figure, "runtime")
 
-    claims = {
-        "numpy.cov": "1.3 to 1.6",
-        "Welford": "50 to 80 in Python; about 2 if compiled",
-        "CGL": "3 to 8",
-    }
-    shown = [(1000, 10), (100_000, 10), (1000, 50), (100_000, 50), (4000, 256)]
-    rows = [["Gram, ms", "fastest", *(f"{times[shape]['Gram']:.3g}" for shape in shown)]]
-    for name, claim in claims.items():
+    shown = [(1000, 10), (100_000, 10), (100_000, 50), (4000, 256)]
+    rows = [["Gram, ms", *(f"{times[shape]['Gram']:.3g}" for shape in shown)]]
+    for name in "numpy.cov", "Welford", "CGL":
         ratios = (f"{times[shape][name] / times[shape]['Gram']:.1f}" for shape in shown)
-        rows.append([f"{name} / Gram", claim, *ratios])
-    header = ["n x p", "the paper", *(f"{n:,} x {p}" for n, p in shown)]
+        rows.append([f"{name} / Gram", *ratios])
+    header = ["n x p", *(f"{n:,} x {p}" for n, p in shown)]
     write_table("accuracy", "runtime", header, rows, machine())

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
+from covstream.pipeline.offline import Pipeline
 from covstream.records.messages import Batch
 from covstream.settings import Settings
-from covstream.steps.offline import Pipeline
 from tests.support.needs import shared_data
 
 PANE_MS = 1000
@@ -36,13 +36,13 @@ def autoregressive(rng, shape, phi):
     return lfilter([1], [1, -phi], noise, axis=1)
 
 
-def garch(rng, shape, volatilities):
-    """GARCH(0.08, 0.90) of variance 1, with one volatility for each feature, or one for all."""
+def garch(rng, shape):
+    """GARCH(0.08, 0.90) of variance 1, with one volatility for each feature."""
     streams, t, p = shape
-    noise, variance = rng.normal(size=(BURN_IN + t, streams, p)), np.ones((streams, volatilities))
+    noise, variance = rng.normal(size=(BURN_IN + t, streams, p)), np.ones((streams, p))
     for row in noise:
         row *= np.sqrt(variance)
-        variance = 0.02 + 0.08 * row[:, :volatilities] ** 2 + 0.9 * variance
+        variance = 0.02 + 0.08 * row**2 + 0.9 * variance
     return noise[BURN_IN:].transpose(1, 0, 2)
 
 
@@ -63,8 +63,7 @@ NOISE = {
     "AR(1) 0.9": lambda rng, shape: autoregressive(rng, shape, 0.9),
     "AR(1) 0.99": lambda rng, shape: autoregressive(rng, shape, 0.99),
     "Student t3": lambda rng, shape: rng.standard_t(3, size=shape) * np.sqrt(1 / 3),
-    "GARCH": lambda rng, shape: garch(rng, shape, shape[-1]),
-    "GARCH, shared": lambda rng, shape: garch(rng, shape, 1),
+    "GARCH": garch,
     "Poisson": lambda rng, shape: rng.poisson(0.2, size=shape) / np.sqrt(0.2),
     "lognormal": lambda rng, shape: rng.lognormal(size=shape) / np.sqrt(np.e**2 - np.e),
     "regimes": regimes,

@@ -27,6 +27,12 @@ CLIENT = {
 }
 
 
+def patched(code):
+    """The command, after some Python of the test's."""
+    main = "import sys; from covstream.cli.main import main; sys.exit(main())"
+    return [sys.executable, "-c", f"{code}\n{main}"]
+
+
 class WorkerProcess:
     """`covstream run`, with its log in a file."""
 

@@ -1,19 +1,22 @@
 """Drives the decoder, with and without its scanners."""
 
+from itertools import islice
+
 import numpy as np
 
 from covstream.decode.decoder import Decoder
-from covstream.decode.incoming import DONE
+from covstream.decode.incoming import DOCUMENT, DONE
 from covstream.records.messages import Batch
 from covstream.settings import load_settings
 
 NOW = 1_800_000_000_000
 
 
-def batch_of(values, keys=None):
+def batch_of(values, keys=None, headers=None, topics=None):
     """Each record has a timestamp of its own."""
     count = len(values)
-    return Batch(keys or [b"k"] * count, list(values), NOW - np.arange(count), [None] * count)
+    keys, headers = keys or [b"k"] * count, headers or [None] * count
+    return Batch(keys, list(values), NOW - np.arange(count), headers, topics)
 
 
 class Readers:
@@ -22,12 +25,13 @@ class Readers:
     def __init__(self, **settings):
         settings = load_settings(**settings)
         self.quick, self.careful = Decoder(settings), Decoder(settings)
-        self.careful._bulk.read = lambda records: []
+        self.careful._bulk.read = lambda records, pool: []
         self.scanned, self._taken, read = 0, set(), self.quick._bulk.read
 
-        def counted(records):
-            parts = list(read(records))
-            self._taken = {i for runs in parts for i in runs.positions.tolist()}
+        def counted(records, pool):
+            waiting = set(records.waiting(DOCUMENT).tolist())
+            parts = list(read(records, pool))
+            self._taken = waiting - set(records.waiting(DOCUMENT).tolist())
             self.scanned += len(self._taken)
             if self._only_scan:
                 records.kinds[:] = DONE
@@ -35,11 +39,11 @@ class Readers:
 
         self.quick._bulk.read, self._only_scan = counted, False
 
-    def decode(self, values, keys=None):
+    def decode(self, values, keys=None, headers=None, topics=None):
         """What the batch holds, having checked that both decoders say the same."""
-        self._only_scan = False
-        decoded = self.quick.decode(batch_of(values, keys), NOW)
-        compare(values, decoded, self.careful.decode(batch_of(values, keys), NOW))
+        self._only_scan, batch = False, batch_of(values, keys, headers, topics)
+        decoded = self.quick.decode(batch, NOW)
+        compare(values, decoded, self.careful.decode(batch, NOW))
         return decoded
 
     def check_scanned(self, values, keys):
@@ -58,17 +62,28 @@ def compare(values, decoded, reference):
         raise AssertionError(f"{differing}: {[values[entry[1]] for entry in differing[:1]]}")
 
 
+def named_rows(decoded):
+    """Each row of discovered features, as a dict."""
+    names = [name.decode() for name in decoded.names.tolist()]
+    cells = iter(zip(decoded.cells.features.tolist(), decoded.cells.values.tolist(), strict=True))
+    return [{names[k]: v for k, v in islice(cells, size)} for size in decoded.cells.sizes.tolist()]
+
+
 def contents(decoded):
     """All that was decoded, however its rows are cut into runs. The second item is the record."""
     runs = np.repeat(np.arange(len(decoded.counts)), decoded.counts)
-    rows = np.where(np.isnan(decoded.rows), np.inf, decoded.rows)
+    rows = np.where(np.isnan(decoded.rows), np.inf, decoded.rows).tolist()
+    readings = decoded.readings
+    if decoded.names is not None:
+        rows = [sorted(row.items()) for row in named_rows(decoded)]
+        readings = readings._replace(features=decoded.names[readings.features])
     labels = decoded.positions, decoded.event_times, decoded.timestamps
     columns = [*(label[runs].tolist() for label in labels), decoded.keys[runs].tolist()]
-    readings = [column.tolist() for column in reversed(decoded.readings)]
+    readings = [column.tolist() for column in reversed(readings)]
     counts = decoded.other_series, decoded.empty_readings, decoded.tombstones
     return [
-        *(("row", *row) for row in zip(*columns, map(tuple, rows.tolist()), strict=True)),
+        *(("row", *row) for row in zip(*columns, map(tuple, rows), strict=True)),
         *(("reading", *reading) for reading in zip(*readings, strict=True)),
         *(("rejection", *rejection) for rejection in decoded.rejections),
-        ("counts", -1, *counts),
+        ("counts", -1, *counts, decoded.unmatched, decoded.other_messages),
     ]

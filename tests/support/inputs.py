@@ -2,6 +2,7 @@
 
 import json
 
+from tests.support.decoding import batch_of
 from tests.support.needs import ROOT
 
 ROWS = [[1, 10], [2, 30], [3, 20], [4, 40]]
@@ -20,12 +21,16 @@ LONG_FORM = [
 ]
 
 
+def _case(name):
+    return json.loads((ROOT / f"tests/decode/inputs/{name}.kafka.json").read_text())
+
+
 def load(name):
     """A case's settings, values and keys."""
-    case = json.loads((ROOT / f"tests/decode/inputs/{name}.kafka.json").read_text())
+    case = _case(name)
     values, keys = [], []
     for record in case["records"]:
-        key = record.get("key", "").encode() or bytes.fromhex(record.get("key_hex", ""))
+        key = (record.get("key") or "").encode() or bytes.fromhex(record.get("key_hex", ""))
         if "value" in record:
             values.append(json.dumps(record["value"]).encode())
         elif "hex" in record:
@@ -34,6 +39,14 @@ def load(name):
             values.append(record["raw"] and record["raw"].encode())
         keys.append(key or None)
     return {name.lower(): value for name, value in case["settings"].items()}, values, keys
+
+
+def load_batch(name, cut):
+    """A slice of a case's records, with their headers and topics."""
+    (_, values, keys), records = load(name), _case(name)["records"][cut]
+    headers = [[(k, v.encode()) for k, v in r.get("headers", {}).items()] for r in records]
+    topics = [record.get("topic", "input").encode() for record in records]
+    return batch_of(values[cut], keys[cut], headers, topics)
 
 
 def load_spread(name, overrides):

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from covstream.decode.decoder import Decoder
+from covstream.eventtime.calendar import HOUR
+from covstream.eventtime.watermarks import WatermarkTracker
+from covstream.pipeline.accumulate import Accumulator
+from covstream.pipeline.merge import wanted_shape
 from covstream.records.messages import Batch
-from covstream.steps.accumulate import Accumulator
-from covstream.steps.merge import wanted_shape
-from covstream.steps.read_marks import ReadMarks
 from tests.support.steps import Steps
 
 START = 1_700_000_040_000  # a whole minute
@@ -44,14 +45,15 @@ class Topic(Steps):
     """An input topic whose every partition has a worker of its own, and one merge step."""
 
     def __init__(self, partitions=1, features="a,b", **settings):
-        super().__init__(features, **LONG_FORM | {"sample": "1s"} | settings)
+        super().__init__(features, **LONG_FORM | {"sample": "1s", "input_topics": "in"} | settings)
         self.now = START
         self.logs = [[] for _ in range(partitions)]
         self.positions = [0] * partitions
         self.rejections, self._decoder = [], Decoder(self.settings)
         shape = wanted_shape(self.settings)
         self.workers = [
-            (Accumulator(self.settings, shape, 1), ReadMarks(["in"])) for _ in self.logs
+            (Accumulator(self.settings, shape, 1), WatermarkTracker(self.settings))
+            for _ in self.logs
         ]
 
     def produce(self, readings):
@@ -60,21 +62,21 @@ class Topic(Steps):
 
     def read(self, partition, most=None, sees_ends=True):
         """One commit of that partition's worker, which is then merged."""
-        accumulator, marks = self.workers[partition]
+        accumulator, tracker = self.workers[partition]
         if sees_ends:
             ends = {("in", i): len(log) for i, log in enumerate(self.logs)}
-            marks.note_ends(ends, self.now, self.now)
+            tracker.note_ends(ends, self.now, self.now)
         if readings := self.logs[partition][self.positions[partition] :][:most]:
             self.positions[partition] += len(readings)
             batch = batch_of(readings)
             decoded = self._decoder.decode(batch, self.now)
             sources = np.full(len(readings), partition)
-            origins = marks.origins(sources, batch.timestamps, self.now)
+            origins = tracker.origins(sources, batch.timestamps, self.now)
             accumulator.add_decoded(decoded, self.now, origins)
             self.rejections += decoded.rejections
         position = {("in", partition): self.positions[partition]}
-        arrival = marks.take(position, accumulator.waiting_bytes(), self.now)
-        marks.confirm()
+        arrival = tracker.take(position, accumulator.waiting_bytes(), self.now)
+        tracker.confirm()
         self.deltas += [(record.value, self.now) for record in accumulator.take(arrival).records]
         self.merge()
 
@@ -135,3 +137,29 @@ def assert_matches(snapshot, rows):
     assert snapshot["event_time"] == complete.index.max()
     np.testing.assert_allclose(snapshot["mean"], complete.mean(), rtol=1e-11, atol=1e-15)
     np.testing.assert_allclose(snapshot["covariance"], complete.cov(), rtol=1e-11)
+
+
+def pairs(seconds, start=START, **fields):
+    """A reading of a and one of b in each of these seconds."""
+    return [
+        Reading(start + 1000 * second, series, float(second**power), **fields)
+        for second in seconds
+        for series, power in (("a", 1), ("b", 2))
+    ]
+
+
+def read_as_backlog(topic, readings, rng, after_each=lambda: None):
+    topic.produce(readings)
+    topic.now = START + 24 * HOUR
+    while topic.positions != [len(log) for log in topic.logs]:
+        topic.now += 100
+        topic.read(int(rng.integers(len(topic.logs))), most=int(rng.choice([3, 20, 500])))
+        after_each()
+    topic.finish()
+
+
+def assert_same(snapshot, other):
+    for name in "n", "skipped", "missing", "event_time", "sampling":
+        assert snapshot[name] == other[name]
+    for name in "mean", "covariance":
+        np.testing.assert_allclose(snapshot[name], other[name], rtol=1e-12)

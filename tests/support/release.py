@@ -1,4 +1,4 @@
-"""The first release, from this repository's history."""
+"""The releases, from this repository's history."""
 
 import compileall
 import subprocess
@@ -6,17 +6,25 @@ import sys
 
 from tests.support.needs import ROOT, lacking, tool
 
-FIRST = "b01d891"
+FIRST, SECOND = "b01d891", "2dd3be4"
+_WARM_UP = """
+try:
+    import covstream.pipeline.offline as own
+except ModuleNotFoundError:
+    import covstream.steps.offline as own
+own.warm_up()
+print(own.__file__)
+"""
 
 
-def checkout():
+def checkout(commit=FIRST):
     """Its files, kept among the tools so that its kernels are compiled only once."""
-    folder = ROOT / ".tools" / FIRST
+    folder = (ROOT / ".tools" / commit).resolve()
     if not folder.exists():
-        archive = [tool("git", "install git"), "-C", ROOT, "archive", FIRST]
+        archive = [tool("git", "install git"), "-C", ROOT, "archive", commit]
         done = subprocess.run(archive, capture_output=True)
         if done.returncode:
-            lacking(f"needs commit {FIRST}: git fetch --unshallow")
+            lacking(f"needs commit {commit}: git fetch --unshallow")
         folder.mkdir(parents=True)
         subprocess.run(["tar", "-x", "-C", folder], input=done.stdout, check=True)
         # What an installation adds, and the release reads its version from.
@@ -29,7 +37,6 @@ def command_of(folder):
     """`covstream` from another checkout, on this environment's packages, with kernels compiled."""
     compileall.compile_dir(folder / "service", quiet=1)
     python = ["env", f"PYTHONPATH={folder / 'service'}", sys.executable]
-    script = "import covstream.steps.offline as own; own.warm_up(); print(own.__file__)"
-    loaded = subprocess.run([*python, "-c", script], check=True, stdout=subprocess.PIPE, text=True)
-    assert loaded.stdout.startswith(f"{folder}/service/"), f"{folder} is no checkout"
+    done = subprocess.run([*python, "-c", _WARM_UP], check=True, stdout=subprocess.PIPE, text=True)
+    assert done.stdout.startswith(f"{folder}/service/"), f"{folder} is no checkout"
     return [*python, "-m", "covstream"]

@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 
+from covstream.pipeline.offline import Pipeline
 from covstream.records.messages import Batch
 from covstream.settings import load_settings
-from covstream.steps.offline import Pipeline
 
 
 def snapshot_of(rows, stream="s", **settings):

@@ -5,18 +5,19 @@ import json
 import numpy as np
 
 from covstream.decode.incoming import EVENT_TIME
+from covstream.estimators.upgrade import read_checkpoint
+from covstream.pipeline.accumulate import Accumulator
+from covstream.pipeline.budget import Budget
+from covstream.pipeline.merge import Merger, wanted_shape
+from covstream.pipeline.partition import Partition
 from covstream.records.checkpoint import (
     PROGRESS_KEY,
     Progress,
-    decode_checkpoint,
     decode_note,
     parse_chunk_key,
 )
 from covstream.records.messages import Batch
 from covstream.settings import load_settings
-from covstream.steps.accumulate import Accumulator
-from covstream.steps.merge import Merger, wanted_shape
-from covstream.steps.partition import Partition
 
 
 class Steps:
@@ -28,11 +29,12 @@ class Steps:
         self._options = {"features": p, "input_format": "f64"}
         self.restart(**settings)
 
-    def restart(self, **changes):
+    def restart(self, unseen_from=0, **changes):
         self._options |= changes
         self.settings = settings = load_settings(**self._options)
-        shape = wanted_shape(settings)
-        self.accumulator, self.merger = Accumulator(settings, shape, 1), Merger(settings)
+        self.shape = shape = wanted_shape(settings)
+        budget = Budget.of(settings, shape, settings.memory_limit)
+        self.accumulator, self.merger = Accumulator(settings, shape, 1), Merger(settings, budget)
         saved = dict(self.checkpoints)
         progress = (
             decode_note(saved.pop(PROGRESS_KEY), Progress) if PROGRESS_KEY in saved else Progress()
@@ -44,8 +46,8 @@ class Steps:
         for record_key in sorted(saved, key=parse_chunk_key):
             chunks.setdefault(parse_chunk_key(record_key)[0], []).append(saved[record_key])
         for key, own in chunks.items():
-            self.partition.restore(key, decode_checkpoint(own, shape), len(own), self.now)
-        self.partition.replay_until = len(self.deltas)
+            self.partition.restore(key, read_checkpoint(own, shape), len(own), self.now)
+        self.partition.replay_until, self.partition.unseen_from = len(self.deltas), unseen_from
         self.merge()
 
     def accumulate(self, keys, rows, times=0, stamped=True):
@@ -70,13 +72,24 @@ class Steps:
         self.accumulate(keys, rows, times, stamped)
         self.merge()
 
+    def send_json(self, keys, objects, times=0):
+        """Like `send`, with the times in headers."""
+        keys = [keys] * len(objects) if isinstance(keys, bytes) else list(keys)
+        times = np.zeros(len(objects), np.int64) + times
+        values = [json.dumps(fields).encode() for fields in objects]
+        headers = [[(EVENT_TIME, b"%d" % time)] for time in times]
+        assert not self.accumulator.add(Batch(keys, values, 0 * times, headers), self.now)
+        self.deltas += [(record.value, self.now) for record in self.accumulator.take().records]
+        self.merge()
+
     def commit(self):
-        output = self.partition.take()
+        output, settings = self.partition.take(), self.settings
+        topics = {settings.output_topic: self.latest, settings.checkpoint_topic: self.checkpoints}
         for record in output.records:
             if record.topic == self.settings.dead_letter_topic:
                 self.dead_letters.append(record)
                 continue
-            topic = self.latest if record.topic == self.settings.output_topic else self.checkpoints
+            topic = topics.get(record.topic, {})
             topic.pop(record.key, None)
             if record.value is not None:
                 topic[record.key] = record.value

@@ -7,10 +7,10 @@ from functools import partial
 import pytest
 
 from covstream.decode.decoder import Decoder
+from covstream.kafka.application import open_application
 from covstream.kafka.replies import patiently
 from covstream.settings import Settings
 from covstream.worker import input_side
-from covstream.worker.application import open_application
 from covstream.worker.metrics import Metrics
 from tests.support.waiting import wait_for
 

@@ -26,7 +26,7 @@ TICKS = {
 HOLDS_BACK_SOON = [
     sys.executable,
     "-c",
-    "from covstream.steps import read_marks; read_marks.MOST_AHEAD_BYTES = 20_000;"
+    "from covstream.eventtime import watermarks; watermarks.MOST_AHEAD_BYTES = 20_000;"
     "from covstream.cli.main import main; raise SystemExit(main())",
 ]
 

@@ -1,10 +1,10 @@
 """What a worker meets as it starts."""
 
-import sys
 from contextlib import closing
 
 import pytest
 
+from tests.support.application import patched
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.slow
@@ -23,12 +23,6 @@ def stale(subject):
 topics.describe = lambda a, t: None if t.endswith("deltas") and stale(t) else describe(a, t)
 offsets.ends = lambda a, places: dict.fromkeys(places, 0) if stale(places) else ends(a, places)
 """
-
-
-def patched(code):
-    """The command, after some Python of the test's."""
-    main = "import sys; from covstream.cli.main import main; sys.exit(main())"
-    return [sys.executable, "-c", f"{code}\n{main}"]
 
 
 def test_compacted_input_is_warned_of_and_what_it_lost_is_counted(app):
@@ -98,8 +92,8 @@ def test_many_input_partitions_take_few_clients(app):
 def test_sigterm_is_heeded_while_kernels_compile(app, tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "kernels"))
     announcing = patched(
-        "import logging; from covstream.worker import lives; real = lives.warm_up\n"
-        "lives.warm_up = lambda *a: (logging.warning('begun'), real(*a), logging.warning('done'))"
+        "import logging; from covstream.worker import run; real = run.warm_up\n"
+        "run.warm_up = lambda *a: (logging.warning('begun'), real(*a), logging.warning('done'))"
     )
     worker = app.start_worker(announcing)
     worker.wait(lambda: worker.events("begun"), "the compiler")

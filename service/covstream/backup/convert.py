@@ -1,33 +1,33 @@
-"""Turns an export into the records of a new application, which may have fewer features."""
+"""Turns an export into the records of a new application, which may have other features."""
 
-import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import msgspec
 
 from covstream.errors import CovstreamError
+from covstream.estimators.upgrade import read_checkpoint
+from covstream.kafka.application import check_kept_settings
+from covstream.pipeline.budget import Room
+from covstream.pipeline.partition import Partition
+from covstream.pipeline.streams import Streams
 from covstream.records.checkpoint import (
     PROGRESS_KEY,
+    Checkpoint,
     Progress,
     chunk_key,
-    decode_checkpoint,
     encode_checkpoint,
     encode_note,
 )
 from covstream.records.delta import decode_delta, route
 from covstream.records.envelope import Corrupt, TooNew
 from covstream.records.export import Contents, Frame, PartitionStart, StoredDelta, StoredStream
-from covstream.records.marks import Marks, advanced
 from covstream.records.messages import Outgoing
-from covstream.settings import PREFIX, Settings, duration_text
-from covstream.state.selection import Selection
-from covstream.state.tables import Shape
-from covstream.steps.partition import Partition, Room
-from covstream.worker.application import check_kept_settings
+from covstream.records.watermarks import Watermarks, advanced
+from covstream.settings import MAX_FEATURES, PREFIX, Settings, duration_text
 
-_ALL = Room(sys.maxsize, "")
-_TIMED = {"decayed": "half_life", "forecast": "forecast"}  # a section's first word, and its setting
+# A section's first word, and its setting.
+_TIMED = {"window": "window", "decayed": "half_life", "forecast": "forecast"}
 
 
 def held_durations(contents: Contents) -> dict[str, int]:
@@ -51,13 +51,18 @@ def completed(settings: Settings, contents: Contents) -> Settings:
             "give the import the settings that the workers will have"
         )
     theirs: dict[str, Any] = {"incomplete_rows": manifest.incomplete_rows, **held}
-    theirs["features"] = manifest.features
+    features = tuple(contents.features or manifest.features)
+    if not settings.model_fields_set & {"features", "feature_pattern"}:
+        is_listed = 0 < len(features) <= MAX_FEATURES
+        theirs |= {"features": features} if is_listed else {"feature_pattern": "*"}
     unset = {name: theirs[name] for name in theirs.keys() - settings.model_fields_set}
     settings = settings.model_copy(update=unset)
-    if new := [name for name in settings.features if name not in manifest.features]:
+    if settings.incomplete_rows == "pairwise":  # complete rows count for every pair
+        manifest = msgspec.structs.replace(manifest, incomplete_rows="pairwise")
+    elif features and (new := [name for name in settings.features if name not in features]):
         raise CovstreamError(
-            f"the export has no feature {new[0]!r}, and one cannot be added to past rows; "
-            f"set {PREFIX}FEATURES to some of {','.join(manifest.features)}"
+            f"the export has no feature {new[0]!r}, so none of its rows would be complete; set "
+            f"{PREFIX}INCOMPLETE_ROWS=pairwise, or {PREFIX}FEATURES to some of {','.join(features)}"
         )
     advice = ", and give the import the other settings that the workers will have"
     check_kept_settings(settings, manifest, "the export", advice)
@@ -70,28 +75,42 @@ class Converter:
     def __init__(self, settings: Settings, contents: Contents, partitions: int) -> None:
         self.streams = 0
         self._settings, self._partitions = settings, partitions
-        old = contents.manifest.features
-        self._old_settings = settings.model_copy(update={"features": old})
-        self._shape = Shape(len(old), contents.manifest.blocks, settings.window or 0)
-        chosen = list(map(old.index, settings.features))
-        self._kept = None if settings.features == old else Selection(len(old), chosen)
+        self._shape = (old := contents.manifest).shape
+        theirs = {
+            "features": old.features,
+            "feature_pattern": None if old.features else "*",
+            "incomplete_rows": old.incomplete_rows,
+            "feature_ttl": settings.feature_ttl if old.incomplete_rows == "pairwise" else None,
+            "bounds": "off",  # a calibration table would be for the new features
+        }
+        self._old_settings = settings.model_copy(update=theirs)
+        self._new = Streams(settings.model_copy(update={"bounds": "off"}), old.blocks)
 
     def records(self, frames: Iterable[Frame], same_input: bool) -> Iterator[Outgoing]:
         """Checkpoints, progress notes and any dead letters. Raises CovstreamError."""
         topic = self._settings.checkpoint_topic
-        marks: Marks = {}
+        watermarks: Watermarks = {}
         for partition in self._replayed(frames):
-            marks = advanced(marks, partition.marks) or marks
+            watermarks = advanced(watermarks, partition.watermarks) or watermarks
             output = partition.take().records
             yield from (r for r in output if r.topic == self._settings.dead_letter_topic)
-            for key, checkpoint in partition.streams(self._kept):
+            for key, checkpoint in partition.checkpoints():
                 self.streams += 1
                 number = int(route([key], self._partitions)[0])
-                for i, chunk in enumerate(encode_checkpoint(checkpoint)):
+                for i, chunk in enumerate(encode_checkpoint(self._converted(key, checkpoint))):
                     yield Outgoing(topic, chunk_key(key, i), chunk, number)
-        # Marks say how far the old input has been read, which says nothing of any other.
-        note = encode_note(Progress(marks=marks if marks and same_input else msgspec.UNSET))
+        # Watermarks say how far the old input has been read, which says nothing of any other.
+        note = encode_note(
+            Progress(watermarks=watermarks if watermarks and same_input else msgspec.UNSET)
+        )
         yield from (Outgoing(topic, PROGRESS_KEY, note, n) for n in range(self._partitions))
+
+    def _converted(self, key: bytes, old: Checkpoint) -> Checkpoint:
+        number = self._new.open(key, old.features, old.sections)
+        self._new.change_features(number, self._settings.features or tuple(sorted(old.features)))
+        saved = self._new.save(number)
+        self._new.remove(number)
+        return Checkpoint(0, old.last_seen, *saved)
 
     def _replayed(self, frames: Iterable[Frame]) -> Iterator[Partition]:
         partition = None
@@ -102,11 +121,11 @@ class Converter:
                     number, progress = frame.number, frame.progress
                     partition = Partition(self._old_settings, self._shape, number, progress, 0)
                 elif partition is not None and isinstance(frame, StoredStream):
-                    found = decode_checkpoint([frame.checkpoint], self._shape)
+                    found = read_checkpoint([frame.checkpoint], self._shape)
                     partition.restore(frame.key, found, chunks=1, now=0)
                 elif partition is not None and isinstance(frame, StoredDelta):
                     delta = decode_delta(frame.record, self._shape.features)
-                    partition.apply(delta, frame.offset, frame.timestamp, 0, _ALL)
+                    partition.apply(delta, frame.offset, frame.timestamp, 0, Room())
         except (Corrupt, TooNew) as problem:
             raise CovstreamError(f"a record in the export cannot be read: {problem}") from None
         yield from [] if partition is None else [partition]

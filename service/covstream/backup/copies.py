@@ -2,19 +2,18 @@
 
 import os
 from collections.abc import Iterator
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from confluent_kafka import Message
 
 from covstream.errors import CovstreamError
-from covstream.kafka.offsets import Place
+from covstream.kafka.application import corrupt_checkpoint, stored_record
+from covstream.kafka.input_positions import taken_over
+from covstream.kafka.offsets import TopicAndPartition
 from covstream.records import checkpoint
 from covstream.records.checkpoint import Position, Progress, decode_note
 from covstream.records.envelope import Corrupt, Kind, unseal
-from covstream.records.export import StoredDelta, StoredStream
-from covstream.records.origin import Spans, read_origin
-from covstream.worker.application import stored_record
-from covstream.worker.restore import corrupt_checkpoint
+from covstream.records.export import StoredStream
 
 
 class Spooled(NamedTuple):
@@ -43,10 +42,10 @@ class Spool:
 class CheckpointCopy:
     """The latest record of each key."""
 
-    def __init__(self, place: Place, spool: Spool) -> None:
-        self.place = place
+    def __init__(self, tp: TopicAndPartition, spool: Spool) -> None:
+        self.tp = tp
         self.progress = Progress()
-        self.positions: dict[Place, Position] = {}
+        self.positions: dict[TopicAndPartition, Position] = {}
         self.last_change = -1
         """The offset of the last record that the partition's owner wrote."""
         self._spool = spool
@@ -56,9 +55,11 @@ class CheckpointCopy:
 
     def add(self, message: Message) -> None:
         key, value = message.key() or b"", message.value()
-        with stored_record(self.place, message.offset()):
+        with stored_record(self.tp, message.offset()):
             if key.startswith(checkpoint.POSITION_PREFIX) and value:
-                self.positions[checkpoint.parse_position_key(key)] = decode_note(value, Position)
+                self.positions[checkpoint.parse_position_key(key)] = taken_over(
+                    decode_note(value, Position)
+                )
             elif key == checkpoint.PROGRESS_KEY and value:
                 self.progress, self._removing = decode_note(value, Progress), False
             elif not key.startswith((checkpoint.MANIFEST_PREFIX, checkpoint.POSITION_PREFIX)):
@@ -80,11 +81,11 @@ class CheckpointCopy:
         """Raises CovstreamError for a checkpoint that is corrupt, or from a newer release."""
         for key, chunks in self._streams.items():
             record, offset = self._checkpoint(key), chunks[min(chunks)].offset
-            with stored_record(self.place, offset):
+            with stored_record(self.tp, offset):
                 try:
                     unseal(record, Kind.STREAM)
                 except Corrupt as problem:
-                    text = corrupt_checkpoint(self.place, offset, key, problem)
+                    text = corrupt_checkpoint(self.tp, offset, key, problem)
                     raise CovstreamError(text) from None
             yield StoredStream(key, record)
 
@@ -106,14 +107,7 @@ class CheckpointCopy:
 class CopiedDelta(NamedTuple):
     value: Spooled
     timestamp: int
-    origin: Spans | None
 
     @staticmethod
     def of(message: Message, spool: Spool) -> "CopiedDelta":
-        headers: Any = message.headers()
-        with stored_record((message.topic() or "", message.partition() or 0), message.offset()):
-            origin = read_origin(headers or ())
-        return CopiedDelta(spool.put(message), message.timestamp()[1], origin)
-
-    def stored(self, spool: Spool) -> StoredDelta:
-        return StoredDelta(self.value.offset, self.timestamp, spool.get(self.value))
+        return CopiedDelta(spool.put(message), message.timestamp()[1])

@@ -16,22 +16,22 @@ from covstream.backup.copies import Spool
 from covstream.backup.cut import Cut
 from covstream.clock import now_ms
 from covstream.errors import CovstreamError
+from covstream.estimators.upgrade import read_checkpoint
 from covstream.kafka import clients, topics
+from covstream.kafka.application import deltas_gone, read_manifest
 from covstream.kafka.replies import Gone, patiently
-from covstream.records.checkpoint import Manifest, decode_checkpoint
+from covstream.records.checkpoint import Manifest
 from covstream.records.delta import Delta, decode_delta
 from covstream.records.export import MAGIC, Contents, StoredDelta, StoredStream, write_export
 from covstream.settings import PREFIX, Settings
-from covstream.state.tables import Shape
-from covstream.worker.application import deltas_gone, read_manifest
 
 
 class Survey(NamedTuple):
-    """How many streams have checkpoints, and the window and the sections that they lately had."""
+    """How many streams have checkpoints, the estimators that they lately had, and their list."""
 
     streams: int
-    window: int
-    parts: list[str]
+    estimators: list[str]
+    features: list[str]
 
 
 def save(settings: Settings, path: Path) -> tuple[Contents, int]:
@@ -41,10 +41,10 @@ def save(settings: Settings, path: Path) -> tuple[Contents, int]:
             admin = clients.connect(settings)
             manifest, cut = patiently(settings, admin, partial(_read, settings, admin, scratch))
             cluster = patiently(settings, admin, partial(topics.cluster_id, admin))
-            streams, window, parts = _survey(manifest, cut)
-            positions = [(*place, position) for place, position in sorted(cut.positions.items())]
+            streams, names, features = _survey(manifest, cut)
+            positions = [(*tp, position) for tp, position in sorted(cut.positions.items())]
             contents = Contents(
-                settings.application_id, cluster, now_ms(), manifest, window, parts, positions
+                settings.application_id, cluster, now_ms(), manifest, 0, names, positions, features
             )
             write_export(file, chain([contents], cut.frames()))
     except OSError as error:
@@ -89,16 +89,26 @@ def _read(settings: Settings, admin: AdminClient, scratch: BinaryIO) -> tuple[Ma
 
 def _survey(manifest: Manifest, cut: Cut) -> Survey:
     """An idle stream's checkpoint may be from earlier settings, so the latest records decide."""
-    p = len(manifest.features)
-    streams, seen, sent, window, parts, sections = 0, -1, -1, 0, [], []
+    streams, latest, features = 0, dict[str, tuple[int, str]](), manifest.features
     for frame in cut.frames():
         if isinstance(frame, StoredStream):
-            found = decode_checkpoint([frame.checkpoint], Shape(p, manifest.blocks, 0))
-            streams += 1
-            if found.last_seen >= seen:
-                seen, window, parts = found.last_seen, found.saved.window, list(found.parts)
-        elif isinstance(frame, StoredDelta) and frame.timestamp >= sent:
-            delta = decode_delta(frame.record, p)
-            if isinstance(delta, Delta):
-                sent, sections = frame.timestamp, list(delta.sections)
-    return Survey(streams, window, sorted({*parts, *sections}))
+            found = read_checkpoint([frame.checkpoint], manifest.shape)
+            streams, time, names, lists = (
+                streams + 1,
+                found.last_seen,
+                [*found.sections],
+                [found.features],
+            )
+        elif isinstance(frame, StoredDelta) and isinstance(
+            delta := decode_delta(frame.record, manifest.features), Delta
+        ):
+            time, names, lists = frame.timestamp, [*delta.cut_for, *delta.copies], [*delta.features]
+        else:
+            continue
+        for name in names:
+            kind = name.split()[0]
+            latest[kind] = max(latest.get(kind, (-1, "")), (time, name))
+        if manifest.features:  # the list may have grown since
+            features = tuple(dict.fromkeys(chain(features, *lists)))
+    grown = list(features) if features != manifest.features else []
+    return Survey(streams, sorted(name for _, name in latest.values()), grown)

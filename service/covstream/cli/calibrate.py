@@ -16,6 +16,7 @@ from covstream.files.chunk import Chunk, Labels
 from covstream.files.outgoing import decoded
 from covstream.files.tally import Tally
 from covstream.kernels.jit import Floats
+from covstream.pipeline.offline import SampledRows
 from covstream.records.calibration_table import save_table
 from covstream.settings import Settings
 from covstream.stats.calibration import (
@@ -25,7 +26,6 @@ from covstream.stats.calibration import (
     checked_steps,
 )
 from covstream.stats.estimators import CGL
-from covstream.steps.offline import SampledRows
 
 MOST_TRAJECTORIES = 10_000
 """Bounds the memory. With this many, a quantile's coverage is within 0.005 of its aim."""
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     steps = None if args.steps is None else _steps(args.steps)
     if args.length is not None and args.length < (least := steps[-1] if steps else 2):
         raise CovstreamError(f"--length must be at least {least} rows")
-    if args.out.resolve() == Path(args.file).resolve():
+    if args.out.resolve() in [Path(file).resolve() for file in (args.file, *args.more_files)]:
         raise CovstreamError("--out would overwrite FILE; choose another name")
     # The table does not exist yet, even if the environment is already set up to use it.
     # Calibrated bounds go with complete rows only.
@@ -78,11 +78,13 @@ def run(args: argparse.Namespace) -> int:
                 "key, or --length to cut the rows into consecutive slices"
             )
         settings, chunks = read_through(source, wanted)
+        # A table is for one list of features, whichever way they were chosen.
+        settings.features, settings.feature_pattern = source.features, None
         reference = args.reference and _reference(args.reference, settings.features)
         tally = Tally(settings.features, settings)
         runs = _runs(_rows(in_commits(chunks, source), settings), tally)
         trajectories = _trajectories(runs, args.length, steps)
-        for line in f"{source.text.name}: {tally.summary()}", *source.remarks():
+        for line in f"{source.name}: {tally.summary()}", *source.remarks():
             tell(line)
     try:
         table = calibrate_trajectories(trajectories, reference, settings.alpha, steps)

@@ -11,7 +11,7 @@ from covstream.client.dead_letters import resend, waiting
 from covstream.errors import printable
 from covstream.records.dead_letter import DeadLetter
 from covstream.records.messages import Reason, stream_name
-from covstream.view.text import terminal
+from covstream.terminal.text import terminal
 
 _PREVIEW_BYTES = 100
 
@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     action = parser.add_mutually_exclusive_group()
     action.add_argument("--json", action="store_true", help="print whole records as JSON lines")
     action.add_argument("--resend", action="store_true", help="send each back to the input, once")
-    add_setting_flags(parser, *CLUSTER, "input_topics")
+    add_setting_flags(parser, *CLUSTER, "input_topics", "dead_letter_topic")
 
 
 def run(args: argparse.Namespace) -> int:

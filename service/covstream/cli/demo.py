@@ -1,12 +1,18 @@
-"""`covstream demo`: a broker, a worker, a feed and a live view, all gone when it ends."""
+"""`covstream demo`: a broker, a worker, a feed and the web page, all gone when it ends."""
 
 import argparse
 import math
+import os
+import subprocess
+import sys
+import threading
 import time
+from collections import deque
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from itertools import chain, combinations
 
+from prometheus_client import CollectorRegistry
 from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
@@ -15,26 +21,27 @@ from covstream.cli.file_flags import add_file_flags, open_file, tell
 from covstream.cli.flags import SAMPLING, STATISTICS, add_setting_flags, settings_from
 from covstream.cli.interrupts import until_interrupted
 from covstream.cli.offline import read_through
-from covstream.client.changes import Changes, parse
 from covstream.errors import CovstreamError
 from covstream.kafka import clients
-from covstream.local import feeds
+from covstream.listener import listening
+from covstream.local import feeds, plant
+from covstream.local.broker import HOST
 from covstream.local.java import Unavailable
 from covstream.local.sandbox import InProcessSandbox, KafkaSandbox
 from covstream.settings import Settings
-from covstream.view.demo import Scoreboard, TruthBoard
-from covstream.view.text import is_interactive, terminal
+from covstream.terminal.demo import Scoreboard
+from covstream.terminal.text import is_interactive, terminal
+from covstream.web.site import Site
 
-_UNATTENDED_SECONDS = 20
+_UNATTENDED_SECONDS = 35  # in which the plant's first fault comes and goes
 _STALL_SECONDS = 60
 _TURN_SECONDS = 0.02
 _FRAME_SECONDS = 0.2
 _PLAIN_SECONDS = 2
-_STORY = f"Stream `{feeds.CHANGING}` changes regime every {feeds.REGIME_SECONDS} s:"
 _UNSAMPLED = dict.fromkeys(["series_field", "stream", "sample", "fill", "change"])
 
 Sandbox = KafkaSandbox | InProcessSandbox
-Feed = feeds.SyntheticFeed | feeds.TickFeed | feeds.FileFeed
+Feed = plant.PlantFeed | feeds.TickFeed | feeds.FileFeed
 
 
 class _CorrelationBoard(Scoreboard):
@@ -43,7 +50,7 @@ class _CorrelationBoard(Scoreboard):
     def lines(self) -> list[str]:
         pairs = [
             f"{one}-{other} {snapshot.correlation[k, m]:.2f}"
-            for snapshot in self.snapshots.values()
+            for snapshot in self.worst()
             for (k, one), (m, other) in combinations(enumerate(snapshot.features), 2)
         ]
         return [*super().lines(), f"correlations: {', '.join(pairs) or 'none yet'}"]
@@ -61,7 +68,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--ticks", action="store_true", help="show trades turning into a correlation of returns"
     )
-    add_setting_flags(parser, *STATISTICS, *SAMPLING)
+    parser.add_argument("--no-browser", action="store_true", help="do not open the web page")
+    add_setting_flags(parser, *STATISTICS, *SAMPLING, "anomaly_rate", "anomaly_baseline")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -84,11 +92,12 @@ def run(args: argparse.Namespace) -> int:
             feed = feeds.TickFeed(sandbox.settings)
             board, story = _CorrelationBoard(), feeds.TICK_STORY
         elif args.file is None:
-            wanted = settings_from(args, features=feeds.FEATURES)
-            wanted.window = wanted.window or feeds.WINDOW_MS
+            args.setting_defaults = plant.SETTINGS
+            wanted = settings_from(args, features="*")
             sandbox = _start(wanted.model_copy(update=_UNSAMPLED), stack)
-            feed = feeds.SyntheticFeed(sandbox.settings)
-            board = TruthBoard(feeds.truth, feeds.CHANGING, _STORY)
+            feed, story = plant.PlantFeed(sandbox.settings), plant.STORY
+            with Site(sandbox.settings) as unseen:  # so that the page's charts start after the past
+                deque(_turns(sandbox, unseen, feed, Scoreboard(), 0, unattended), maxlen=0)
         else:
             wanted = settings_from(args)
             source = stack.enter_context(open_file(args, wanted))
@@ -97,12 +106,24 @@ def run(args: argparse.Namespace) -> int:
             fields = {"series_field": "series" if source.is_long else None, "value_field": "value"}
             sandbox = _start(wanted.model_copy(update=fields), stack)
             feed = feeds.FileFeed(sandbox.settings, chain([first], chunks))
-        turns = stack.enter_context(closing(_turns(sandbox, feed, board, seconds, unattended)))
+        site = stack.enter_context(Site(sandbox.settings))
+        port = stack.enter_context(listening(HOST, 0, CollectorRegistry(), site.answer))
+        page = f"http://{HOST}:{port}/"
+        print(f"The web page is at {page}", flush=True)
+        if _has_desktop() and not args.no_browser:
+            _open(page)
+        turns = _turns(sandbox, site, feed, board, seconds, unattended)
+        stack.callback(turns.close)
         with until_interrupted():
             if unattended:
                 _print_lines(turns, board)
             else:
-                _draw(turns, board, f"{sandbox.title}\n{story}".strip(), console)
+                _draw(
+                    turns,
+                    board,
+                    f"{sandbox.title}\nThe web page is at {page}\n{story}".strip(),
+                    console,
+                )
         print(_outcome(sandbox, feed, board), *filter(None, [story]), sep="\n", flush=True)
         if unattended:
             print(*board.lines(), sep="\n", flush=True)
@@ -113,6 +134,21 @@ def run(args: argparse.Namespace) -> int:
         if sandbox.refused:
             tell(f"refused rows: {sandbox.refused:,}; `covstream compute` says why")
     return 0
+
+
+def _has_desktop() -> bool:
+    if sys.platform in ("darwin", "win32"):
+        return "SSH_CONNECTION" not in os.environ
+    return bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+
+
+def _open(page: str) -> None:
+    """From another process, so that the browser neither writes on the screen nor gets Ctrl-C."""
+    command, nothing = [sys.executable, "-I", "-m", "webbrowser", "-t", page], subprocess.DEVNULL
+    opener = subprocess.Popen(
+        command, stdin=nothing, stdout=nothing, stderr=nothing, start_new_session=True
+    )
+    threading.Thread(target=opener.wait, daemon=True).start()
 
 
 def _outcome(sandbox: Sandbox, feed: Feed, board: Scoreboard) -> str:
@@ -138,34 +174,31 @@ def _start(wanted: Settings, stack: ExitStack) -> Sandbox:
 
 
 def _turns(
-    sandbox: Sandbox, feed: Feed, board: Scoreboard, seconds: float, unattended: bool
+    sandbox: Sandbox, site: Site, feed: Feed, board: Scoreboard, seconds: float, unattended: bool
 ) -> Generator[float, None, None]:
     """Feed and read, yielding the time after each turn, until what was sent has been counted."""
     producer = clients.producer(sandbox.settings)
-    with Changes(sandbox.settings) as changes:
-        start = time.monotonic()
-        counted = idle_turns = 0
-        try:
-            while True:
-                now = time.monotonic() - start
-                for record in feed.due(min(now, seconds)):
-                    clients.produce(producer, record)
-                producer.poll(0)
-                sandbox.step()
-                snapshots = (
-                    parse(key, value) for key, value in changes.next(_TURN_SECONDS) if value
-                )
-                board.add([snapshot for snapshot in snapshots if snapshot], now)
-                yield now
-                if counted != (counted := board.rows + sandbox.refused) or counted >= feed.rows:
-                    idle_turns = 0
-                elif (idle_turns := idle_turns + 1) * _TURN_SECONDS > _STALL_SECONDS:
-                    raise CovstreamError(f"the demo has stalled at {counted:,} rows; run it again")
-                if counted >= feed.rows and (now >= seconds or (feed.done and unattended)):
-                    return
-        finally:
-            producer.purge()
-            producer.flush(1)
+    start = time.monotonic()
+    counted = idle_turns = 0
+    try:
+        while True:
+            now = time.monotonic() - start
+            for record in (due := feed.due(min(now, seconds))):
+                clients.produce(producer, record)
+            producer.poll(0)
+            sandbox.step()
+            board.add({stream.key: stream.value for stream in site.follow(_TURN_SECONDS)}, now)
+            yield now
+            if counted != (counted := board.rows + sandbox.refused) or counted >= feed.rows:
+                idle_turns = 0
+            elif (idle_turns := idle_turns + 1) * _TURN_SECONDS > _STALL_SECONDS:
+                raise CovstreamError(f"the demo has stalled at {counted:,} rows; run it again")
+            is_over = now >= seconds or (feed.done and unattended)
+            if is_over and not due and counted >= feed.rows:
+                return
+    finally:
+        producer.purge()
+        producer.flush(1)
 
 
 def _print_lines(turns: Iterator[float], board: Scoreboard) -> None:
@@ -184,6 +217,7 @@ def _draw(turns: Iterator[float], board: Scoreboard, title: str, console: Consol
                 width, height = console.size
                 heading = Text.assemble(("covstream demo", "bold"), f" on {title}")
                 status = Text.assemble(board.status(), (".  Ctrl-C ends.", "dim"))
-                screen = Group(heading, status, "", board.picture(width, height - 4))
+                left = height - len(heading.wrap(console, width)) - 2
+                screen = Group(heading, status, "", board.picture(width, left))
                 live.update(screen, refresh=True)
                 due = now + _FRAME_SECONDS

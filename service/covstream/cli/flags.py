@@ -1,58 +1,97 @@
-"""The flags that stand for settings."""
+"""The flags that stand for settings, made from the fields of `Settings`."""
 
 import argparse
-from typing import Any
+from collections.abc import Mapping
+from datetime import time
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
 
-from covstream.settings import PREFIX, Settings, load_settings
+from pydantic.fields import FieldInfo
 
-_HELP = {
-    "bootstrap_servers": "Kafka brokers, as host:port",
-    "application_id": "consumer group, and prefix of the topics",
-    "features": "names such as temp,dewp, or a count",
-    "input_topics": "comma-separated topics of observations",
-    "output_topic": "topic of snapshots",
-    "partitions": "partitions of the topics that are created",
-    "input_format": "json or f64",
-    "time_format": "a unit such as ms, an order such as dmy, or a strptime pattern",
-    "series_field": "field that names a reading's feature, or @key",
-    "value_field": "field that holds a reading's number",
-    "rows_field": "field whose array holds the rows or readings",
-    "stream": "put everything in the one stream of this name",
-    "sample": "make one row for each interval of this length, such as 1m",
-    "fill": "how long a last value stands in for a missing one",
-    "grace": "how far behind its stream a reading may be",
-    "change": "diff, return or log-return, from each row to the next",
-    "incomplete_rows": "skip or pairwise",
-    "alpha": "miscoverage of the bounds",
-    "bounds": "blocks, calibrated or off",
-    "calibration_file": "a table from `covstream calibrate`",
-    "window": "length of the event-time window, such as 15m",
-    "half_life": "add an estimate whose weights halve in this much event time",
-    "forecast": "forecast the covariance of periods of this length, such as 1d",
-    "http_port": "port of /metrics, /healthz and /readyz",
-}
-CLUSTER = ("bootstrap_servers", "application_id")
-STATISTICS = (
-    "alpha",
-    "bounds",
-    "calibration_file",
-    "window",
-    "half_life",
-    "forecast",
-    "incomplete_rows",
+from covstream.setting_values import split
+from covstream.settings import PREFIX, Settings, duration_text, load_settings
+
+_FIELDS = {name: field for name, field in Settings.model_fields.items() if field.title}
+_REPEATABLE = ("where", "missing")
+_PLAIN_TYPES = {int: "N", float: "SHARE", bool: "true|false", Path: "FILE"}
+_EPILOG = (
+    f"A setting's flag overrides its variable: --half-life is {PREFIX}HALF_LIFE. Whatever can "
+    f"hold a password is a variable only: {PREFIX}KAFKA_* and {PREFIX}SCHEMA_REGISTRY_URL."
 )
-SAMPLING = ("sample", "fill", "grace", "change")
 
 
-def add_setting_flags(parser: argparse.ArgumentParser, *names: str) -> None:
-    """Add a flag for each named setting."""
-    for name in names:
-        parser.add_argument(
-            f"--{name.replace('_', '-')}", help=f"{_HELP[name]} [{PREFIX}{name.upper()}]"
-        )
+def _for(purpose: str) -> tuple[str, ...]:
+    return tuple(name for name, field in _FIELDS.items() if field.title == purpose)
+
+
+EVERY_SETTING = tuple(_FIELDS)
+CLUSTER = _for("the cluster")
+FEATURES = _for("features")
+INPUT = _for("reading the input")
+SAMPLING = _for("sampling")
+CALENDAR = _for("the calendar")
+STATISTICS = _for("statistics")
+ANOMALIES = _for("anomalies")
+TOPICS = _for("topics")
+MONITORING = _for("HTTP and logs")
+
+
+def add_setting_flags(parser: argparse.ArgumentParser, *names: str, **defaults: Any) -> None:
+    """Add a flag for each named setting, under the heading of its purpose.
+
+    A flag that the parser has already is left as it is. `defaults` name more settings, for which
+    this command has a default of its own.
+    """
+    parser.epilog = parser.epilog or _EPILOG
+    parser.set_defaults(setting_defaults=(parser.get_default("setting_defaults") or {}) | defaults)
+    for name in (*names, *defaults):
+        flag, field = f"--{name.replace('_', '-')}", _FIELDS[name]
+        if flag in parser._option_string_actions:
+            continue
+        metavar = _metavar(*field.metadata, field.annotation)
+        options: dict[str, Any] = {"help": _help(field, metavar, defaults.get(name, field.default))}
+        if name in _REPEATABLE:
+            options = {
+                "help": f"{field.description}; repeatable",
+                "action": "extend",
+                "type": split,
+            }
+        _group(parser, field.title).add_argument(flag, metavar=metavar, **options)
 
 
 def settings_from(args: argparse.Namespace, **overrides: Any) -> Settings:
-    """The environment's settings, under the flags, under `overrides`."""
-    flags = {name: getattr(args, name, None) for name in _HELP}
-    return load_settings(**flags | overrides)
+    """The command's defaults, under the environment, under the flags, under `overrides`."""
+    given = {name: getattr(args, name, None) for name in _FIELDS}
+    flags = {name: value for name, value in given.items() if value != []}
+    defaults: Mapping[str, Any] = getattr(args, "setting_defaults", {})
+    return load_settings(defaults, **flags | overrides)
+
+
+def _group(parser: argparse.ArgumentParser, title: str | None) -> argparse._ArgumentGroup:
+    groups = {group.title: group for group in parser._action_groups}
+    return groups.get(title) or parser.add_argument_group(title)
+
+
+def _metavar(*annotations: Any) -> str:
+    """What to call a value: the name that its type gives, or else its choices or its kind."""
+    for name in annotations:
+        if isinstance(name, str):
+            return name
+    for kind in annotations:
+        if get_origin(kind) is Literal:
+            return "|".join(get_args(kind))
+        if name := _PLAIN_TYPES.get(kind) if isinstance(kind, type) else _metavar(*get_args(kind)):
+            return name
+    return ""
+
+
+def _help(field: FieldInfo, metavar: str, default: Any) -> str:
+    if default in (None, "", ()):
+        return str(field.description)
+    if metavar == "DURATION":
+        default = duration_text(default)
+    elif isinstance(default, time):
+        default = f"{default:%H:%M}"
+    elif isinstance(default, bool):
+        default = str(default).lower()
+    return f"{field.description} (default: {default})"

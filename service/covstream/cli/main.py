@@ -6,8 +6,8 @@ import gc
 import importlib
 import os
 import sys
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
 
 from covstream import __version__
 from covstream.errors import CovstreamError, printable
@@ -16,10 +16,11 @@ from covstream.errors import CovstreamError, printable
 # one is imported, so that `watch` does not load Numba.
 COMMANDS = {
     "run": "run the worker",
-    "demo": "run a broker, a worker, a feed and a live view",
+    "demo": "run a broker, a worker, a feed and the web page",
     "broker": "run Apache Kafka on loopback",
     "send": "produce a file's rows to the input topic",
     "compute": "print a file's snapshots, with no broker",
+    "score": "print a file's anomaly scores and incidents, with no broker",
     "watch": "show the output topic live",
     "serve": "serve the latest snapshots over HTTP, and as Prometheus gauges",
     "calibrate": "build a conformal calibration table from past data",
@@ -29,7 +30,22 @@ COMMANDS = {
 }
 
 
+class _Help(argparse.HelpFormatter):
+    def add_usage(
+        self, usage: str | None, actions: Iterable[Any], groups: Any, prefix: str | None = None
+    ) -> None:
+        """The optional flags are listed below by purpose, so the usage line leaves them out."""
+        actions = list(actions)
+        shown = [action for action in actions if action.required or not action.option_strings]
+        if len(actions) > len(shown) + 2:  # more than --help and --version
+            shown.append(argparse.Action([], "FLAG", nargs="*", metavar="FLAG"))
+        super().add_usage(usage, shown, [], prefix)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=_Help, **options)
+
     def error(self, message: str) -> NoReturn:
         raise CovstreamError(f"{message} (see {self.prog} --help)")
 

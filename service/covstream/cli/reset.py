@@ -9,13 +9,13 @@ from confluent_kafka.admin import AdminClient
 
 from covstream.cli.flags import CLUSTER, add_setting_flags, settings_from
 from covstream.kafka import clients, topics
+from covstream.kafka.application import read_manifest
 from covstream.kafka.reader import latest_records, scan
 from covstream.kafka.replies import Gone, patiently
 from covstream.records.checkpoint import chunk_key
 from covstream.records.delta import encode_reset, route
 from covstream.records.messages import Outgoing, stream_keys
 from covstream.settings import PREFIX, Settings
-from covstream.worker.application import read_manifest
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
     key, partition = patiently(settings, admin, partial(_find, settings, admin, args.stream))
     # The order goes the way of the stream's rows, so its owner meets it in turn.
     order = Outgoing(settings.delta_topic, None, encode_reset(key), partition)
-    patiently(settings, admin, partial(clients.deliver, settings, order))
+    patiently(settings, admin, partial(clients.deliver, settings, [order]))
     print(f"Reset is queued for {args.stream!r}; its worker carries it out.", file=sys.stderr)
     return 0
 
@@ -41,8 +41,8 @@ def _find(settings: Settings, admin: AdminClient, name: str) -> tuple[bytes, int
     if exists and (manifest := read_manifest(settings, admin, never)):
         for key in stream_keys(name):
             partition = int(route([key], manifest.delta_partitions)[0])
-            place = settings.checkpoint_topic, partition
-            if latest_records(scan(settings, admin, place, never), chunk_key(key, 0).__eq__):
+            tp = settings.checkpoint_topic, partition
+            if latest_records(scan(settings, admin, tp, never), chunk_key(key, 0).__eq__):
                 return key, partition
     raise Gone(
         f"application {settings.application_id} has no stream {name}; "

@@ -6,33 +6,28 @@ import os
 from functools import partial
 
 from covstream import __version__
-from covstream.cli.flags import CLUSTER, STATISTICS, add_setting_flags, settings_from
+from covstream.cli.flags import EVERY_SETTING, add_setting_flags, settings_from
 from covstream.cli.interrupts import stop_on_signals
-from covstream.errors import CovstreamError
-from covstream.settings import PREFIX
 
 log = logging.getLogger(__name__)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    topics = "input_topics", "output_topic", "input_format"
-    add_setting_flags(parser, *CLUSTER, "features", *topics, *STATISTICS, "http_port")
+    add_setting_flags(parser, *EVERY_SETTING, features="*")
 
 
 def run(args: argparse.Namespace) -> int:
     stop = stop_on_signals()
     settings = settings_from(args)
-    if not settings.features:
-        raise CovstreamError(f"set {PREFIX}FEATURES or --features, such as temp,dewp,humid or 16")
 
     # These take a second to import: a mistake is reported, and a signal heeded, before that.
     from covstream.kafka.background import all_finish
     from covstream.listener import listening
     from covstream.worker.health import Health
     from covstream.worker.http import answer
-    from covstream.worker.lives import run_worker
     from covstream.worker.logs import logging_as_json
     from covstream.worker.metrics import Metrics
+    from covstream.worker.run import run_worker
 
     metrics, health = Metrics(), Health()
     metrics.follow(health)

@@ -8,25 +8,25 @@ from pathlib import Path
 from covstream.backup.convert import held_durations
 from covstream.backup.load import Loaded, load
 from covstream.backup.save import save
-from covstream.cli.flags import CLUSTER, SAMPLING, STATISTICS, add_setting_flags, settings_from
-from covstream.decode.times import iso_time
+from covstream.cli.flags import CLUSTER, EVERY_SETTING, add_setting_flags, settings_from
+from covstream.decode.times.parser import iso_time
 from covstream.errors import printable
-from covstream.kafka.offsets import Place
+from covstream.kafka.offsets import TopicAndPartition
 from covstream.settings import PREFIX, duration_text
 
 _MOST_OFFSETS_SHOWN = 12
+_CALENDAR = "TIME_ZONE", "DAY_START", "WEEK_START"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
-    settings = "features", "input_topics", "output_topic", "partitions", *STATISTICS, *SAMPLING
     for name, summary, own in [
-        ("export", "save the state and the input positions; workers may go on", ()),
-        ("import", "load an export into a new application, with its workers' settings", settings),
+        ("export", "save the state and the input positions; workers may go on", CLUSTER),
+        ("import", "load an export into a new application, with its workers' flags", EVERY_SETTING),
     ]:
         action = actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         action.add_argument("file", metavar="FILE", type=Path, help="the export")
-        add_setting_flags(action, *CLUSTER, *own)
+        add_setting_flags(action, *own)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -49,21 +49,27 @@ def _describe(loaded: Loaded) -> Iterator[str]:
         f"{loaded.partitions} partitions, as {contents.application_id} had them at "
         f"{iso_time(contents.exported_at)}"
     )
-    needed = [f"{PREFIX}FEATURES={','.join(settings.features)}"]
+    needed = [f"{PREFIX}FEATURES={settings.feature_pattern or ','.join(settings.features)}"]
     for name, length in held_durations(contents).items():
         was = f"{PREFIX}{name.upper()}={duration_text(length)}"
         if getattr(settings, name) == length:
             needed.append(was)
         else:
             yield f"what was kept for {was} is dropped, and starts again with the new length"
+    for name in "sample", "fill", "change", "max_gap":
+        if value := getattr(settings, name):
+            text = duration_text(value) if isinstance(value, int) else value
+            needed.append(f"{PREFIX}{name.upper()}={text}")
+    calendar = zip(_CALENDAR, contents.manifest.calendar.split(), strict=False)
+    needed += [f"{PREFIX}{name}={value}" for name, value in calendar]
     if settings.incomplete_rows == "pairwise":
         needed.append(f"{PREFIX}INCOMPLETE_ROWS=pairwise")
     yield f"start its workers with {' '.join(needed)}"
-    for name, text in _offsets({place: at.offset for place, at in loaded.same.items()}).items():
+    for name, text in _offsets({tp: at.offset for tp, at in loaded.same.items()}).items():
         if name in settings.input_topics:
             yield f"{name} goes on from {text}, so every row counts once"
         else:
-            yield f"to go on from the export's place in {name}, put it in {PREFIX}INPUT_TOPICS"
+            yield f"to go on from the export's position in {name}, put it in {PREFIX}INPUT_TOPICS"
     for name, text in _offsets(loaded.other).items():
         yield (
             f"{name} is not a topic that the export has read, so it starts at {text}; "
@@ -71,11 +77,11 @@ def _describe(loaded: Loaded) -> Iterator[str]:
         )
 
 
-def _offsets(offsets: Mapping[Place, int]) -> dict[str, str]:
+def _offsets(offsets: Mapping[TopicAndPartition, int]) -> dict[str, str]:
     """Each topic's offsets, in the order of its partitions."""
     texts = {}
     for topic in sorted({topic for topic, _ in offsets}):
-        own = [str(offsets[place]) for place in sorted(offsets) if place[0] == topic]
+        own = [str(offsets[tp]) for tp in sorted(offsets) if tp[0] == topic]
         rest = ", ..." * (len(own) > _MOST_OFFSETS_SHOWN)
         texts[topic] = f"offset{'s' * (len(own) > 1)} {', '.join(own[:_MOST_OFFSETS_SHOWN])}{rest}"
     return texts

@@ -4,16 +4,17 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import orjson
 from numpy.typing import NDArray
 
+from covstream.client.events import Blame, blame_in
+from covstream.client.fields import Fields, check_schema, pick
 from covstream.errors import CovstreamError
+from covstream.records.wide import whole_fields
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Floats = NDArray[np.float64]
-_SCHEMA = 1
 WARNINGS = {
     "dependent": "the rows drift or have a long memory",
     "heavy_tails": "a few extreme rows carry the variance",
@@ -40,11 +41,17 @@ class Bounds:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Statistics:
-    n: int
-    mean: Floats
+class _Matrices:
+    features: tuple[str, ...] = ()
+    """The order of every vector and matrix."""
     covariance: Floats
     correlation: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Statistics(_Matrices):
+    n: int
+    mean: Floats
     bounds: Bounds | None
     pairs: NDArray[np.int64] | None = None
     """With INCOMPLETE_ROWS=pairwise, the rows behind each entry."""
@@ -71,15 +78,13 @@ class Sampling:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Decayed:
+class Decayed(_Matrices):
     """The statistics with each row's weight halving every `half_life_ms` of event time."""
 
     half_life_ms: int
     since: int | None
     effective_n: float
     mean: Floats
-    covariance: Floats
-    correlation: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,17 +97,38 @@ class Record:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Forecast:
+class Forecast(_Matrices):
     """The sample covariance expected of the period from `start` up to `end`, in epoch ms."""
 
     start: int
     end: int
     since: int
     late: int
-    covariance: Floats
-    correlation: Floats
     bounds: Bounds | None
     record: Record | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Incident:
+    """An open incident: the event time of its first alarm, and the features most to blame."""
+
+    since: int | None
+    blame: tuple[Blame, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Anomaly:
+    """The rows that were scored and that alarmed, and what is wrong with the stream now."""
+
+    scored: int
+    alarms: int
+    incident: Incident | None
+    silent: tuple[str, ...]
+    stuck: tuple[str, ...]
+    out_of_order: int = 0
+    """Rows with an earlier event time than the row before."""
+    unscored: int = 0
+    """Rows that came as a site's summary, or had too many features."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -110,7 +136,6 @@ class Snapshot(_Statistics):
     """One stream's all-time statistics. Arrays are in the order of `features`."""
 
     stream: str
-    features: tuple[str, ...]
     skipped: int
     missing: dict[str, int]
     event_time: int | None
@@ -118,6 +143,9 @@ class Snapshot(_Statistics):
     sampling: Sampling | None = None
     decayed: Decayed | None = None
     forecast: Forecast | None = None
+    last_seen: dict[str, int | None] | None = None
+    """With pairwise entries, the event time of each feature's latest value."""
+    anomaly: Anomaly | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -126,33 +154,31 @@ class Snapshot(_Statistics):
         return tuple(sorted({warning for found in bounds for warning in found.warnings}))
 
     @classmethod
-    def from_json(cls, value: bytes | str) -> Self:
+    def from_json(cls, value: bytes | str, matrices: bytes | None = None) -> Self:
         """Read a record of the output topic, or a line of `covstream compute`.
 
-        Fields that this version does not know are ignored. Raises ValueError if it is not a
-        snapshot, and CovstreamError if it is one of an incompatible later schema.
+        A record of more than 256 features needs `matrices`, its parts joined. Fields that this
+        version does not know are ignored. Raises ValueError if it is not a snapshot, and
+        CovstreamError if it lacks its matrices or is of an incompatible later schema.
         """
         try:
-            fields = orjson.loads(value)
-            if fields["schema"] > _SCHEMA:
+            fields = whole_fields(value, matrices)
+            check_schema(fields, "snapshots")
+            if "matrices" in fields:
                 raise CovstreamError(
-                    f"the snapshots have schema {fields['schema']}, and this version reads "
-                    f"{_SCHEMA}; upgrade covstream"
+                    f"the matrices of this snapshot are in topic {fields['matrices']['topic']}; "
+                    "read it with a Subscriber, or pass its joined parts as `matrices`"
                 )
-            p = len(fields["features"])
-            window, sampling = fields.get("window"), fields.get("sampling")
+            features, sampling = tuple(fields["features"]), fields.get("sampling")
             return cls(
-                **_pick(fields, "stream", "skipped", "missing", "event_time"),
-                **_statistics(fields, p),
-                features=tuple(fields["features"]),
-                window=window
-                and Window(
-                    **_pick(window, "start", "end", "full", "late", "drift_p_value"),
-                    **_statistics(window, p),
-                ),
-                sampling=sampling and Sampling(**_pick(sampling, "interval_ms", "filled", "late")),
-                decayed=_decayed(fields.get("decayed"), p),
-                forecast=_forecast(fields.get("forecast"), p),
+                **pick(fields, "stream", "skipped", "missing", "event_time"),
+                **_statistics(fields, features),
+                window=_window(fields.get("window"), features),
+                sampling=sampling and Sampling(**pick(sampling, "interval_ms", "filled", "late")),
+                decayed=_decayed(fields.get("decayed"), features),
+                forecast=_forecast(fields.get("forecast"), features),
+                last_seen=fields.get("last_seen"),
+                anomaly=_anomaly(fields.get("anomaly")),
             )
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"not a covstream snapshot: {error!r}") from None
@@ -167,57 +193,80 @@ class Snapshot(_Statistics):
         return pd.DataFrame(self.covariance if matrix is None else matrix, names, names, copy=True)
 
 
-def _pick(fields: dict[str, Any], *names: str) -> dict[str, Any]:
-    return {name: fields[name] for name in names}
-
-
-def _matrices(fields: dict[str, Any], p: int, *names: str) -> dict[str, Any]:
+def _squares(fields: Fields, p: int, *names: str) -> Fields:
     return {name: _array(fields[name], p, p) for name in names}
 
 
-def _statistics(fields: dict[str, Any], p: int) -> dict[str, Any]:
-    pairs = fields.get("pairs")
+def _matrices(fields: Fields, features: tuple[str, ...]) -> Fields:
+    return {"features": features, **_squares(fields, len(features), "covariance", "correlation")}
+
+
+def _statistics(fields: Fields, features: tuple[str, ...]) -> Fields:
+    p, pairs = len(features), fields.get("pairs")
     return {
+        **_matrices(fields, features),
         "n": fields["n"],
         "mean": _array(fields["mean"], p),
-        **_matrices(fields, p, "covariance", "correlation"),
         "bounds": _bounds(fields["bounds"], p),
-        "pairs": pairs and np.array(pairs, np.int64).reshape(p, p),
+        "pairs": None if pairs is None else np.asarray(pairs, np.int64).reshape(p, p),
     }
 
 
-def _bounds(fields: dict[str, Any] | None, p: int) -> Bounds | None:
+def _bounds(fields: Fields | None, p: int) -> Bounds | None:
     if not fields:
         return None
     optional = [name for name in ("correlation_lower", "correlation_upper") if name in fields]
     return Bounds(
-        **_pick(fields, "alpha", "method", "guarantee"),
-        **_matrices(fields, p, "lower", "upper", *optional),
+        **pick(fields, "alpha", "method", "guarantee"),
+        **_squares(fields, p, "lower", "upper", *optional),
         warnings=tuple(fields.get("warnings", ())),
     )
 
 
-def _decayed(fields: dict[str, Any] | None, p: int) -> Decayed | None:
+def _window(fields: Fields | None, features: tuple[str, ...]) -> Window | None:
     if not fields:
         return None
-    return Decayed(
-        **_pick(fields, "half_life_ms", "since", "effective_n"),
-        **_matrices(fields, p, "covariance", "correlation"),
-        mean=_array(fields["mean"], p),
+    return Window(
+        **pick(fields, "start", "end", "full", "late", "drift_p_value"),
+        **_statistics(fields, features),
     )
 
 
-def _forecast(fields: dict[str, Any] | None, p: int) -> Forecast | None:
+def _decayed(fields: Fields | None, features: tuple[str, ...]) -> Decayed | None:
+    if not fields:
+        return None
+    return Decayed(
+        **pick(fields, "half_life_ms", "since", "effective_n"),
+        **_matrices(fields, features),
+        mean=_array(fields["mean"], len(features)),
+    )
+
+
+def _forecast(fields: Fields | None, features: tuple[str, ...]) -> Forecast | None:
     if not fields:
         return None
     record = fields.get("record")
     return Forecast(
-        **_pick(fields, "start", "end", "since", "late"),
-        **_matrices(fields, p, "covariance", "correlation"),
-        bounds=_bounds(fields["bounds"], p),
-        record=record and Record(**_pick(record, "periods", "covered", "correlation_covered")),
+        **pick(fields, "start", "end", "since", "late"),
+        **_matrices(fields, features),
+        bounds=_bounds(fields["bounds"], len(features)),
+        record=record and Record(**pick(record, "periods", "covered", "correlation_covered")),
+    )
+
+
+def _anomaly(fields: Fields | None) -> Anomaly | None:
+    if not fields:
+        return None
+    incident = fields["incident"]
+    return Anomaly(
+        **pick(fields, "scored", "alarms"),
+        incident=incident and Incident(since=incident["since"], blame=blame_in(incident)),
+        silent=tuple(fields["silent"]),
+        stuck=tuple(fields["stuck"]),
+        out_of_order=fields.get("out_of_order", 0),
+        unscored=fields.get("unscored", 0),
     )
 
 
 def _array(values: Any, *shape: int) -> Floats:
-    return np.full(shape, np.nan) if values is None else np.array(values, float).reshape(shape)
+    return np.full(shape, np.nan) if values is None else np.asarray(values, float).reshape(shape)

@@ -1,13 +1,20 @@
-"""The typed subscriber."""
+"""The typed subscribers, to snapshots and to anomaly events."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Self
 
+from confluent_kafka import Message
+
 from covstream.client.changes import Changes, parse
+from covstream.client.events import Event
 from covstream.client.snapshot import Snapshot
+from covstream.kafka.tail import Tail
 from covstream.records.messages import stream_name
 from covstream.settings import load_settings
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,7 @@ class Subscriber:
             output_topic=topic,
             kafka=kafka,
         )
-        names = [streams] if isinstance(streams, str) else streams
-        self._changes = Changes(settings, None if names is None else frozenset(names))
+        self._changes = Changes(settings, _names(streams))
 
     def __enter__(self) -> Self:
         return self
@@ -72,3 +78,72 @@ class Subscriber:
 
     def close(self) -> None:
         self._changes.close()
+
+
+class Anomalies:
+    """Committed anomaly events: first those that the topic still holds, then every new one.
+
+    The arguments are Subscriber's. Events come in order for each stream. Use it from one thread.
+    """
+
+    def __init__(
+        self,
+        bootstrap_servers: str | None = None,
+        *,
+        application_id: str | None = None,
+        topic: str | None = None,
+        streams: str | Iterable[str] | None = None,
+        kafka: Mapping[str, str] | None = None,
+    ) -> None:
+        settings = load_settings(
+            bootstrap_servers=bootstrap_servers,
+            application_id=application_id,
+            anomaly_topic=topic,
+            kafka=kafka,
+        )
+        self._streams = _names(streams)
+        self._tail = Tail(settings, settings.anomaly_topic)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Iterator[Event]:
+        """Yield events for ever, waiting for the topic if need be."""
+        while True:
+            yield from self.poll()
+
+    def poll(self, timeout: float = 1.0) -> list[Event]:
+        """What has arrived: maybe nothing, after `timeout` seconds."""
+        return list(self._events(self._tail.poll(timeout)))
+
+    def history(self) -> list[Event]:
+        """Block until all that is committed has been read, and return the events not yet given.
+
+        `poll` and iteration go on from there. Raises CovstreamError if the topic does not exist.
+        """
+        return list(self._events(self._tail.until_now()))
+
+    def close(self) -> None:
+        self._tail.close()
+
+    def _events(self, records: Iterable[Message]) -> Iterator[Event]:
+        for record in records:
+            key, value = record.key() or b"", record.value() or b""
+            if self._streams is not None and stream_name(key) not in self._streams:
+                continue
+            try:
+                event = Event.from_json(value)
+            except ValueError as error:
+                log.warning("ignoring the record with key %r: %s", key, error)
+                continue
+            if event:
+                yield event
+
+
+def _names(streams: str | Iterable[str] | None) -> frozenset[str] | None:
+    if streams is None:
+        return None
+    return frozenset([streams] if isinstance(streams, str) else streams)

@@ -1,20 +1,24 @@
 """Turns a batch of input records into rows, readings, site summaries and rejections."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from covstream.decode.bulk import Bulk
-from covstream.decode.framing import Documents
-from covstream.decode.hints import Hints
-from covstream.decode.incoming import EVENT_TIME, F64, JSON, SUMMARY, Incoming
-from covstream.decode.json_values import MAX_DEPTH, Unusable, too_deep
-from covstream.decode.layout import OTHER_SERIES, Layout, Row
-from covstream.decode.runs import Runs, any_beyond, in_record_order
-from covstream.decode.times import EARLIEST_MS, LATEST_MS, iso_time
-from covstream.kernels.jit import Ints
+from covstream.decode import remedies
+from covstream.decode.careful import Careful
+from covstream.decode.cells import CellPool
+from covstream.decode.formats import Formats
+from covstream.decode.hints.log import Hints
+from covstream.decode.incoming import DOCUMENT, EVENT_TIME, F64, SUMMARY, Incoming
+from covstream.decode.json.values import MAX_DEPTH, too_deep
+from covstream.decode.layout import Layout
+from covstream.decode.missing import Missing
+from covstream.decode.record_rows import OTHER_SERIES, RecordRows, any_beyond, in_record_order
+from covstream.decode.scanning.bulk import Bulk
+from covstream.decode.times.epoch import EARLIEST_MS, LATEST_MS, iso_time
+from covstream.decode.times.zones import RepeatedHour
+from covstream.kernels.jit import Floats, Ints
 from covstream.kernels.strings import Strings
 from covstream.records.messages import (
     MAX_KEY_BYTES,
@@ -23,6 +27,7 @@ from covstream.records.messages import (
     Readings,
     Reason,
     SiteSummary,
+    stream_name,
 )
 from covstream.records.summaries import parse_summary
 from covstream.settings import PREFIX, Settings
@@ -30,17 +35,23 @@ from covstream.stats.estimators import LARGEST_VALUE
 
 __all__ = ["EVENT_TIME", "Decoder", "compile_scanners"]
 
+_UNNAMED = f"names no features, so it needs their list in {PREFIX}FEATURES"
 
-def compile_scanners(avro: bool) -> None:
+
+def compile_scanners(framed: bool) -> None:
     """Compile the scanners' kernels or load them, so that no record has to wait for that."""
-    settings = Settings.model_construct(features=("x",), key_field="k", time_field="t")
     value = b'{"x": 1, "k": 1, "t": "2000-01-01"}'
-    Decoder(settings).decode(Batch([None], [value], np.zeros(1, np.int64), [None]), 0)
-    if avro:
+    batch = Batch([None], [value], np.zeros(1, np.int64), [[(EVENT_TIME, b"0")]])
+    for features in ("x",), ():
+        settings = Settings.model_construct(features=features, key_field="k", time_field="t")
+        Decoder(settings).decode(batch, 0)
+    if framed:
         with suppress(ImportError):  # the registry extra is not installed
-            from covstream.decode.avro_scanner import compile_scanner
+            from covstream.decode.avro.plan import compile_avro
+            from covstream.decode.protobuf.plan import compile_protobuf
 
-            compile_scanner()
+            compile_avro()
+            compile_protobuf()
 
 
 def _where(mask: Any) -> list[int]:
@@ -49,127 +60,131 @@ def _where(mask: Any) -> list[int]:
 
 
 class Decoder:
-    """Decodes input records as docs/input.md describes. Raises CovstreamError for bad settings."""
+    """Decodes the records of docs/reference/input.md. Raises CovstreamError for bad settings."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._p = len(settings.features)
-        self._layout = Layout.of(settings)
-        self._documents = Documents(settings, self._layout.field_names())
-        self._bulk = Bulk(self._layout, self._documents)
-        self._hints = Hints(self._layout, settings)
+        self._layout = layout = Layout.of(settings)
+        self._formats = Formats(settings, layout)
+        self._bulk = Bulk(layout, self._formats)
+        self._careful = Careful(settings, layout, self._formats)
+        self._missing = Missing(settings.missing)
+        self._repeated_hour = RepeatedHour(settings.zone)
+        self._hints = Hints(settings, layout, self._careful)
 
     def decode(self, batch: Batch, now_ms: int) -> Decoded:
         """No record makes this raise. Raises TryLater while the schema registry is out."""
-        records = Incoming(batch, now_ms, self._settings)
-        self._documents.start_batch()
-        limit = self._settings.max_record_bytes
+        layout = self._layout
+        records = Incoming(batch, now_ms, self._settings, layout.record_fields)
+        value_bytes, limit = int(records.sizes.sum()), self._settings.max_record_bytes
         for i in _where(records.sizes > limit):
             detail = f"{records.sizes[i]} bytes, over {PREFIX}MAX_RECORD_BYTES ({limit})"
             records.reject(i, Reason.TOO_LARGE, detail)
-        json_positions = records.waiting(JSON)
-        parsed = list(self._bulk.read(records)) if records.has(JSON) else []
-        parsed += [self._careful(records)] if records.has(JSON) else []
-        packed = [self._packed(records)] if records.has(F64) else []
-        is_long = self._layout.series_field is not None
-        runs = in_record_order(packed if is_long else parsed + packed, self._p)
-        self._check_range(records, runs)
-        runs = self._accepted(records, runs)
-        decoded = Decoded(
-            keys=runs.keys,
-            counts=runs.counts,
-            event_times=runs.event_times,
-            timestamps=records.timestamps[runs.positions],
-            positions=runs.positions,
-            rows=runs.rows,
-            summaries=self._summaries(records) if records.has(SUMMARY) else [],
-            tombstones=records.tombstones,
-            value_bytes=int(records.sizes.sum()),
-        )
-        if is_long:
-            self._add_readings(decoded, records, in_record_order(parsed, 2))
+        documents, pool = records.waiting(DOCUMENT), CellPool()
+        parsed = self._documents(records, pool)
+        rows = [] if layout.series_field else [parsed]
+        rows += self._packed(records) if records.has(F64) else []
+        decoded = self._rows(records, in_record_order(rows, self._p or 2), pool)
+        others = None
+        if layout.series_field:
+            others = self._add_readings(decoded, records, parsed, pool)
+        decoded.summaries = self._summaries(records) if records.has(SUMMARY) else []
         decoded.rejections = sorted(records.rejections.values())
-        self._hints.check(decoded, self._samples(records, json_positions))
+        decoded.tombstones, decoded.value_bytes = records.tombstones, value_bytes
+        decoded.unmatched = int(records.unmatched.sum())
+        decoded.other_messages = int(records.other_messages.sum())
+        self._hints.check(decoded, records, documents, others)
         return decoded
 
-    def _careful(self, records: Incoming) -> Runs:
-        """The other JSON and Avro records, one by one."""
-        positions, keys, counts, times = [], [], [], []
-        values: list[list[float]] = []
-        is_long = self._layout.series_field is not None
-        waiting = records.waiting(JSON)
-        for i, stream in zip(waiting.tolist(), records.streams[waiting].tolist(), strict=True):
-            value = records.value(i)
-            try:
-                rows = self._layout.rows(self._documents.parse(value), len(value), records.key(i))
-            except Unusable as error:
-                records.reject(i, error.reason, error.detail)
-                continue
-            records.tombstones += not rows
-            default = int(records.event_times[i])
-            last: Row | None = None
-            for row in rows:
-                values.append(row.values)
-                if is_long or not last or (row.key, row.event_time) != (last.key, last.event_time):
-                    positions.append(i)
-                    keys.append(row.key or stream)
-                    times.append(default if row.event_time is None else row.event_time)
-                    counts.append(0)
-                counts[-1] += 1
-                last = row
-        return Runs(
-            np.array(positions, np.int64),
-            Strings.of(keys),
-            np.array(counts, np.int64),
-            np.array(times, np.int64),
-            np.array(values, np.float64).reshape(-1, 2 if is_long else self._p),
-        )
+    def _documents(self, records: Incoming, pool: CellPool) -> RecordRows:
+        """The rows or readings of the JSON, Avro and Protobuf records."""
+        self._formats.start_batch(records)
+        self._careful.others.start_batch()
+        parts = list(self._bulk.read(records, pool)) if records.has(DOCUMENT) else []
+        parts += [self._careful.read(records, pool)] if records.has(DOCUMENT) else []
+        runs = in_record_order(parts, self._layout.width)
+        self._careful.others.settle(records, has_data=len(runs.rows) > 0)
+        if not self._layout.time_field:
+            return runs
 
-    def _samples(self, records: Incoming, positions: Ints) -> Iterator[tuple[bytes, Any]]:
-        for i in positions.tolist():
-            with suppress(Unusable):
-                yield records.key(i), self._documents.parse(records.value(i))[0]
+        def sequence(i: int) -> tuple[bytes, Any]:
+            """What each time is in order within. With a time field, a run is one row."""
+            series: Any = int(runs.rows[i, 0]) if self._layout.series_field else OTHER_SERIES
+            if self._layout.discovers and series > OTHER_SERIES:
+                series = pool.names.keys.item(series)
+            return runs.keys.item(i), series
 
-    def _packed(self, records: Incoming) -> Runs:
+        stamps = records.timestamps[runs.positions]
+        times = self._repeated_hour.settle(runs.event_times, sequence, stamps)
+        return runs._replace(event_times=times)
+
+    def _packed(self, records: Incoming) -> list[RecordRows]:
+        if self._layout.discovers:
+            for i in records.waiting(F64).tolist():
+                records.reject(i, Reason.NO_FEATURES, f"a packed value {_UNNAMED}")
+            return []
         row_bytes = 8 * self._p
         ragged = (records.sizes % row_bytes != 0) | (records.sizes == 0)
         for i in _where((records.kinds == F64) & ragged):
             detail = f"{records.sizes[i]} bytes is not a number of rows of {self._p} float64"
             records.reject(i, Reason.WRONG_LENGTH, detail)
         positions = records.waiting(F64)
-        rows = np.frombuffer(bytearray().join(map(records.value, positions.tolist())), "<f8")
-        return Runs(
-            positions,
-            records.streams[positions],
-            records.sizes[positions] // row_bytes,
-            records.event_times[positions],
-            rows.astype(np.float64, copy=False).reshape(-1, self._p),
-        )
+        values = records.values[positions].contents().view("<f8").astype(np.float64, copy=False)
+        counts, times = records.sizes[positions] // row_bytes, records.event_times[positions]
+        rows = values.reshape(-1, self._p)
+        return [RecordRows(positions, records.streams[positions], counts, times, rows)]
 
-    def _add_readings(self, decoded: Decoded, records: Incoming, runs: Runs) -> None:
-        """Each run is one reading, as `Row` lays it out."""
-        is_other = runs.rows[:, 0] == OTHER_SERIES
-        others = runs.positions[is_other]
-        if len(others):
-            runs = runs.select(np.flatnonzero(~is_other))
-        for i in _where(abs(runs.rows[:, 1]) > LARGEST_VALUE):
-            feature, value = runs.rows[i]
-            self._reject_range(records, int(runs.positions[i]), int(feature), value)
+    def _rows(self, records: Incoming, runs: RecordRows, pool: CellPool) -> Decoded:
+        discovers = self._layout.discovers
+        if not discovers:
+            self._blank(runs.rows, np.arange(self._p), pool)
+            self._check_range(records, runs)
         runs = self._accepted(records, runs)
-        if records.rejections:
-            others = others[~np.isin(others, list(records.rejections))]
+        stamps, rows = records.timestamps[runs.positions], runs.rows[:, : self._p]
+        decoded = Decoded(runs.keys, runs.counts, runs.event_times, stamps, runs.positions, rows)
+        if discovers:
+            features, values = pool.cells()
+            self._blank(values, features, pool)
+            decoded.names, decoded.cells = pool.gather(runs.rows)
+        return decoded
+
+    def _add_readings(
+        self, decoded: Decoded, records: Incoming, runs: RecordRows, pool: CellPool
+    ) -> Strings | None:
+        """Each run is one reading. Returns the series of those that are of no feature, if any."""
+        is_other = runs.rows[:, 0] <= OTHER_SERIES
+        others = runs.select(np.flatnonzero(is_other)) if is_other.any() else None
+        if others:
+            runs = runs.select(np.flatnonzero(~is_other))
+        self._blank(runs.rows[:, 1], runs.rows[:, 0], pool)
+        for i in _where(abs(runs.rows[:, 1]) > LARGEST_VALUE):
+            k, value = int(runs.rows[i, 0]), runs.rows[i, 1]
+            name = self._layout.features[k] if self._p else stream_name(pool.names.keys.item(k))
+            detail = remedies.out_of_range(name, value)
+            records.reject(int(runs.positions[i]), Reason.OUT_OF_RANGE, detail)
+        runs = self._accepted(records, runs)
         is_empty = np.isnan(runs.rows[:, 1])
-        decoded.other_series, decoded.empty_readings = len(others), int(is_empty.sum())
+        decoded.empty_readings = int(is_empty.sum())
         if decoded.empty_readings:
             runs = runs.select(np.flatnonzero(~is_empty))
-        decoded.readings = Readings(
-            runs.keys,
-            runs.rows[:, 0].astype(np.int64),
-            runs.rows[:, 1].copy(),
-            runs.event_times,
-            records.timestamps[runs.positions],
-            runs.positions,
-        )
+        features, values = runs.rows[:, 0].astype(np.int64), runs.rows[:, 1].copy()
+        if self._layout.discovers:
+            is_used = np.bincount(features) > 0
+            decoded.names = pool.names.keys[np.flatnonzero(is_used)]
+            features = (np.cumsum(is_used) - 1)[features]
+        times = runs.event_times, records.timestamps[runs.positions]
+        decoded.readings = Readings(runs.keys, features, values, *times, runs.positions)
+        if not others:
+            return None
+        kept = others.rows[~np.isin(others.positions, list(records.rejections)), 0]
+        decoded.other_series = len(kept)
+        return pool.names.keys[OTHER_SERIES - kept.astype(np.int64)]
+
+    def _blank(self, values: Floats, features: Any, pool: CellPool) -> None:
+        if self._missing.has_numbers:
+            names = self._layout.features or list(map(stream_name, pool.names.keys.tolist()))
+            self._missing.blank(values, features, names)
 
     def _summaries(self, records: Incoming) -> list[SiteSummary]:
         positions = records.waiting(SUMMARY)
@@ -181,11 +196,14 @@ class Decoder:
                 detail = f"a summary has no readings, so it cannot be used with {PREFIX}SAMPLE"
                 records.reject(i, Reason.BAD_SUMMARY, detail)
                 continue
-            if too_deep(records.value(i)):
+            if self._layout.discovers:
+                records.reject(i, Reason.BAD_SUMMARY, f"a summary {_UNNAMED}")
+                continue
+            if too_deep(value := records.values.item(i)):
                 records.reject(i, Reason.TOO_DEEP, f"nested more than {MAX_DEPTH} levels deep")
                 continue
             try:
-                packed = parse_summary(records.value(i), self._p)
+                packed = parse_summary(value, self._p)
             except ValueError as error:
                 records.reject(i, Reason.BAD_SUMMARY, str(error))
             else:
@@ -193,7 +211,7 @@ class Decoder:
                 summaries.append(SiteSummary(key, packed, *times))
         return summaries
 
-    def _accepted(self, records: Incoming, runs: Runs) -> Runs:
+    def _accepted(self, records: Incoming, runs: RecordRows) -> RecordRows:
         """Check the streams and times, and leave out every record that has been rejected."""
         if not len(runs.positions):
             return runs
@@ -212,7 +230,7 @@ class Decoder:
         for i in positions[sizes > MAX_KEY_BYTES].tolist():
             records.reject(i, Reason.TOO_LARGE, f"the key is longer than {MAX_KEY_BYTES} bytes")
 
-    def _check_range(self, records: Incoming, runs: Runs) -> None:
+    def _check_range(self, records: Incoming, runs: RecordRows) -> None:
         rows = runs.rows
         if not any_beyond(rows.ravel(), LARGEST_VALUE):
             return
@@ -222,11 +240,8 @@ class Decoder:
         for i, first in zip(*np.unique(owners, return_index=True), strict=True):
             row = bad_rows[first]
             k = int(beyond[row].argmax())
-            self._reject_range(records, int(i), k, rows[row, k])
-
-    def _reject_range(self, records: Incoming, position: int, feature: int, value: float) -> None:
-        detail = f"{self._layout.features[feature]} is {value:g}, beyond {LARGEST_VALUE:g}"
-        records.reject(position, Reason.OUT_OF_RANGE, detail)
+            detail = remedies.out_of_range(self._layout.features[k], rows[row, k])
+            records.reject(int(i), Reason.OUT_OF_RANGE, detail)
 
     def _check_times(self, records: Incoming, positions: Ints, times: Ints) -> None:
         for i in positions[(times < EARLIEST_MS) | (times > LATEST_MS)].tolist():

@@ -1,16 +1,17 @@
 """Works out why a value could not be read, and what its producer or the settings should change."""
 
+import difflib
 import re
 import reprlib
-from collections.abc import Sequence
-from itertools import islice
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from covstream.settings import PREFIX
+from covstream.stats.estimators import LARGEST_VALUE
 
 _LINE_PROTOCOL = re.compile(rb"[A-Za-z_](?:[^\s\\]|\\.)* [^\s=]+=[-\d\"tTfF]")
 _DELIMITED = re.compile(rb"[-+\d.eE]+(?:[,;\t ]+[-+\d.eE]+)+\s*")
-_MOST_FIELDS = 512
+_SERIES_IDS = ("alias", "id", "name", "symbol", "tag")
 
 
 def not_json(value: bytes, error: ValueError) -> str:
@@ -43,20 +44,36 @@ def not_a_number(value: Any, name: str) -> str:
     detail = f"{name} is {reprlib.repr(value)}, not a number"
     if isinstance(value, dict) and len(value) == 1:
         pointer = name if name.startswith("/") else f"/{escaped(name)}"
-        return f"{detail}; name the feature {pointer}/{_printable(escaped(next(iter(value))))}"
+        return f"{detail}; name the feature {pointer}/{printable(escaped(next(iter(value))))}"
+    if isinstance(value, str) and not any(map(str.isdigit, value)):
+        return f"{detail}; if it marks a missing value, add it to {PREFIX}MISSING"
     return detail
+
+
+def out_of_range(name: str, value: float) -> str:
+    return f"{printable(name)} is {value:g}, beyond {LARGEST_VALUE:g}"
+
+
+def no_series(fields: dict[str, Any], used: Collection[str]) -> str:
+    """What to set for a reading with these `leaves`, which has a value but no series."""
+    others = [name for name, v in fields.items() if type(v) in (str, int) and name not in used]
+    if not (name := min(others, key=lambda name: name not in _SERIES_IDS, default=None)):
+        return f"check {PREFIX}SERIES_FIELD"
+    return (
+        f"to go by {printable(name)}, set {PREFIX}SERIES_FIELD to that, "
+        f"and list its values in {PREFIX}FEATURES"
+    )
 
 
 def no_features(fields: dict[str, Any], features: Sequence[str], record_key: bytes) -> str | None:
     """What to set for an object with these `leaves`, none of which is a feature."""
-    fields = dict(islice(fields.items(), _MOST_FIELDS))
     by_last_name = {last_name(name): name for name in reversed(fields)}
     for feature in features:
         if (found := by_last_name.get(last_name(feature))) and found != feature:
             return f"for {feature!r:.60}, write {found!r:.60} in {PREFIX}FEATURES"
     for name, value in fields.items():
         if isinstance(value, str) and value in features:
-            return _long_form(_printable(name))
+            return _long_form(printable(name))
     if record_key.decode(errors="replace") in features:
         return _long_form("@key")
     return rows_inside(fields)
@@ -73,14 +90,25 @@ def rows_inside(fields: dict[str, Any]) -> str | None:
     for name, value in fields.items():
         if isinstance(value, list) and value and isinstance(value[0], dict | list):
             return (
-                f"if the rows or readings are in {_printable(name)}, set {PREFIX}ROWS_FIELD to that"
+                f"if the rows or readings are in {printable(name)}, set {PREFIX}ROWS_FIELD to that"
             )
     return None
 
 
-def _printable(name: str) -> str:
+def printable(name: str) -> str:
     """A producer's text, cut short, with nothing that a header or a terminal could not take."""
     return repr(name[:60])[1:-1]
+
+
+def nearest(name: str, fields: Sequence[str]) -> str | None:
+    """The field of this name at another depth, or else the one whose spelling is closest.
+
+    >>> nearest("TEMPP", ["dewp", "temp"]), nearest("temp", ["timestamp", "/fields/temp"])
+    ('temp', '/fields/temp')
+    """
+    folded = {last_name(field): field for field in reversed(fields)}
+    close = difflib.get_close_matches(last_name(name), folded, n=1, cutoff=0)
+    return folded[close[0]] if close else None
 
 
 def last_name(field: str) -> str:

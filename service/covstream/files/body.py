@@ -12,7 +12,7 @@ from covstream.files.header import COMMENT_MARKS, Header, extent, filled, read_h
 from covstream.files.numbers import is_number
 from covstream.files.options import Request
 from covstream.files.table import CHUNK_ROWS, Block, Line, Rows, Table, in_blocks
-from covstream.files.text import Text
+from covstream.files.text import NoRows, Text
 
 _WORD = re.compile(r"[^\W\d_]{3}|[\u3040-\u9fff]")
 
@@ -25,7 +25,7 @@ def read_grid(
     count = CHUNK_ROWS + max(0, (options.data_line or 0) - options.first_line)
     first = [item for item in islice(items, count) if isinstance(item, tuple)]
     if not first:
-        raise CovstreamError(f"{text.name} is empty{' there' if options.first_line > 1 else ''}")
+        raise NoRows(f"{text.name} is empty{' there' if options.first_line > 1 else ''}")
     header = read_header(text, first, request)
     body = Body(text, header, aligned)
     rows = body.rows(chain(header.data, items))
@@ -75,6 +75,7 @@ class Body:
             if self._is_usual(cells):
                 self._end_title(data_follows=True)
             elif not self._is_data(line, cells, gap):
+                self._text.pass_over()
                 continue
             cells = cells if len(cells) == self.header.width else self._evened(line, cells)
             if not self._title and not names_a_total(cells):

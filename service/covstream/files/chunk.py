@@ -1,10 +1,12 @@
 """A file's rows once they are read: arrays, which can be cut and joined with no Python a row."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covstream.kernels.jit import Floats, Ints
 
@@ -37,6 +39,11 @@ class Labels(NamedTuple):
         own = [numbers.setdefault(name, len(numbers)) for name in self.names]
         return np.array(own, np.int64)[self.codes]
 
+    def are(self, *names: str) -> NDArray[np.bool_]:
+        """Which rows have one of these labels."""
+        wanted = set(map(os.fsencode, names))
+        return np.array([name in wanted for name in self.names])[self.codes]
+
     def tolist(self) -> list[bytes]:
         return list(map(self.names.__getitem__, self.codes.tolist()))
 
@@ -52,6 +59,8 @@ class Chunk(NamedTuple):
     lines: Ints
     event_times: Ints | None = None
     series: Labels | None = None
+    features: tuple[str, ...] = ()
+    """The names of the columns of `rows`, unless they are readings."""
 
     @property
     def keys(self) -> list[bytes]:
@@ -69,6 +78,7 @@ class Chunk(NamedTuple):
             np.concatenate([part.lines for part in parts]),
             np.concatenate(times) if times else None,
             Labels.joined(series) if series else None,
+            parts[0].features,
         )
 
     def take(self, rows: Any) -> "Chunk":
@@ -79,6 +89,7 @@ class Chunk(NamedTuple):
             self.lines[rows],
             None if self.event_times is None else self.event_times[rows],
             self.series and self.series.take(rows),
+            self.features,
         )
 
     def runs(self, groups: Ints) -> Iterator[tuple[int, "Chunk"]]:

@@ -8,7 +8,7 @@ import numpy as np
 from covstream.files.header import filled, span
 from covstream.files.table import Block, Line, Rows
 from covstream.files.text import Text
-from covstream.kernels.jit import Floats, Ints
+from covstream.kernels.jit import Floats, Ints, inplace
 
 _MOST_ROWS = 50
 _TOTALS = "totals?|grand total|sum|summe|gesamt|average|mean"
@@ -37,6 +37,17 @@ def names_a_total(cells: list[str]) -> bool:
     return bool(_TOTAL.fullmatch(_first(cells)))
 
 
+@inplace
+def _add_up(rows: Floats, count: Floats, total: Floats, low: Floats, high: Floats) -> None:
+    for i in range(len(rows)):
+        for k in range(rows.shape[1]):
+            value = rows[i, k]
+            count[k] += value == value
+            total[k] += value if value == value else 0.0
+            low[k] = value if value < low[k] else low[k]
+            high[k] = value if value > high[k] else high[k]
+
+
 class _Totals:
     """Each feature's count, sum and extremes."""
 
@@ -45,14 +56,7 @@ class _Totals:
         self.low, self.high = np.full(p, np.inf), np.full(p, -np.inf)
 
     def add(self, rows: Floats) -> None:
-        sums, count = rows.sum(axis=0), len(rows)
-        if np.isnan(sums).any():
-            self.count -= np.isnan(rows).sum(axis=0)
-            sums = np.nansum(rows, axis=0)
-        self.count += count
-        self.sum += sums
-        self.low = np.fmin(self.low, np.fmin.reduce(rows, initial=np.inf))
-        self.high = np.fmax(self.high, np.fmax.reduce(rows, initial=-np.inf))
+        _add_up(np.ascontiguousarray(rows), self.count, self.sum, self.low, self.high)
 
     def agreeing(self, row: Floats, label: str) -> int:
         """How many of a row's numbers are what its label says, or sums or means; 0 unless all."""

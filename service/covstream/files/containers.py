@@ -5,10 +5,10 @@ import gzip
 import importlib.util
 import io
 import lzma
-import shutil
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Callable
 from contextlib import ExitStack
 from enum import Enum, auto
 from pathlib import PurePosixPath
@@ -18,9 +18,11 @@ from covstream.errors import CovstreamError
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
 READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-INSTALL = "pip install 'covstream[files]'"
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 _MOST_LAYERS = 4
+_MOST_COPIED = 256 << 20
+SWELLING = 30
+"""Data seldom unpacks to more than this many times its size, so tighter limits hold if it does."""
 
 
 class Kind(Enum):
@@ -35,6 +37,8 @@ class Contents(NamedTuple):
     kind: Kind
     stream: IO[bytes]
     head: bytes
+    packed_bytes: Callable[[], int]
+    """How much of the file itself has been read."""
 
 
 class _Peeked(io.RawIOBase):
@@ -44,6 +48,7 @@ class _Peeked(io.RawIOBase):
         self._stream = stream
         self.head: bytes = stream.read(8)
         self._unread = self.head
+        self.given = 0
 
     def readable(self) -> bool:
         return True
@@ -52,6 +57,7 @@ class _Peeked(io.RawIOBase):
         data = self._unread[: len(buffer)] or self._stream.read1(len(buffer))
         self._unread = self._unread[len(data) :]
         buffer[: len(data)] = data
+        self.given += len(data)
         return len(data)
 
 
@@ -62,19 +68,24 @@ def is_installed(module: str) -> bool:
 def require(module: str, why: str) -> None:
     """Raise CovstreamError unless this module of the `files` extra is there."""
     if not is_installed(module):
-        raise CovstreamError(f"{why}, which needs the files extra: {INSTALL}")
+        raise CovstreamError(f"{why}, which needs the files extra: pip install 'covstream[files]'")
 
 
 def unpack(file: IO[bytes], name: str, stack: ExitStack) -> Contents:
     """Raises CovstreamError, or one of READ_ERRORS. What it opens is closed with `stack`."""
-    stream: Any = file
+    pipe = None if file.seekable() else _Peeked(file)
+    stream: Any = io.BufferedReader(pipe) if pipe else file
+    head = pipe.head if pipe else file.read(8)
+    if not pipe:
+        file.seek(-len(head), io.SEEK_CUR)
+
+    def packed_bytes() -> int:
+        return pipe.given if pipe else file.tell()
+
+    def seekable() -> Any:
+        return stream if stream.seekable() else _copied(stream, name, packed_bytes, stack)
+
     for _ in range(_MOST_LAYERS):
-        if stream is file and file.seekable():
-            head = file.read(8)
-            file.seek(-len(head), io.SEEK_CUR)
-        else:
-            peeked = _Peeked(stream)
-            stream, head = io.BufferedReader(peeked), peeked.head
         if head.startswith(b"\x1f\x8b"):
             stream = gzip.GzipFile(fileobj=stream)
         elif head.startswith(b"BZh") and head[4:].startswith(b"1AY&"):
@@ -87,26 +98,31 @@ def unpack(file: IO[bytes], name: str, stack: ExitStack) -> Contents:
 
             stream = pyarrow.input_stream(stream, compression="zstd")
         elif head.startswith(b"PK\x03\x04"):
-            whole = _seekable(stream, stack)
+            whole = seekable()
             if (stream := _only_member(whole, name, stack)) is None:
                 whole.seek(0)
-                return Contents(Kind.WORKBOOK, whole, head)
+                return Contents(Kind.WORKBOOK, whole, head, packed_bytes)
         elif head.startswith(b"\xd0\xcf\x11\xe0"):
-            return Contents(Kind.WORKBOOK, _seekable(stream, stack), head)
+            return Contents(Kind.WORKBOOK, seekable(), head, packed_bytes)
         elif head.startswith(b"PAR1\x15"):
-            return Contents(Kind.PARQUET, _seekable(stream, stack), head)
+            return Contents(Kind.PARQUET, seekable(), head, packed_bytes)
         elif head.startswith(b"\x93NUMPY"):
             raise CovstreamError(f"{name} is a NumPy array; save it with numpy.savetxt")
         else:
-            return Contents(Kind.TEXT, stream, head)
+            return Contents(Kind.TEXT, stream, head, packed_bytes)
+        peeked = _Peeked(stream)
+        stream, head = io.BufferedReader(peeked), peeked.head
     raise CovstreamError(f"{name} is compressed many times over; unpack it first")
 
 
-def _seekable(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
-    if stream.seekable():
-        return stream
+def _copied(
+    stream: IO[bytes], name: str, packed_bytes: Callable[[], int], stack: ExitStack
+) -> IO[bytes]:
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    shutil.copyfileobj(stream, copy)
+    while copy.write(stream.read(1 << 20)):
+        if copy.tell() > max(_MOST_COPIED, SWELLING * packed_bytes()):
+            problem = f"unpacks to more than {SWELLING} times its size"
+            raise CovstreamError(f"{name} {problem}; unpack it first")
     copy.seek(0)
     return copy
 

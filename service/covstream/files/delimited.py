@@ -1,6 +1,7 @@
 """CSV and its kin: finds the delimiter, and reads with the csv module what is not read in bulk."""
 
 import csv
+import statistics
 import sys
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
@@ -8,23 +9,20 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING
 
 from covstream.files.body import read_grid
-from covstream.files.containers import INSTALL, is_installed
+from covstream.files.bulk import Bulk
 from covstream.files.header import COMMENT_MARKS, SNIFFED_ROWS, filled, is_value
 from covstream.files.numbers import is_number
 from covstream.files.options import Request
 from covstream.files.table import Block, Line, Plan, Table, folded
-from covstream.files.text import LARGE_BLOCK, MAX_LINE, SMALL_BLOCK, SMALL_FILE, Text
-
-if TYPE_CHECKING:
-    from covstream.files.bulk import Bulk
+from covstream.files.text import MAX_LINE, SMALL_BLOCK, SMALL_FILE, Text
 
 SPACES = " "
 """As a delimiter, any run of spaces and tabs."""
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, since it may be a decimal mark
 _NO_DELIMITER = "\x1f"
+_BULK_DELIMITERS = _DELIMITERS + _NO_DELIMITER + ":~^!"  # none can be part of a number
 
 
 def read_delimited(text: Text, pieces: Iterator[bytes], request: Request) -> Table:
@@ -37,14 +35,9 @@ def read_delimited(text: Text, pieces: Iterator[bytes], request: Request) -> Tab
         text.note("the columns are separated by spaces; if they are not, give --delimiter")
     table, body = read_grid(text, reader.items(delimiter), request, aligned=delimiter == SPACES)
 
-    def start_bulk(plan: Plan) -> "Bulk":
-        from covstream.files.bulk import Bulk
-
-        return Bulk(delimiter, body, plan)
-
     def blocks(plan: Plan) -> Iterator[Block]:
-        if delimiter != SPACES and delimiter.isascii():
-            reader.start_bulk = partial(start_bulk, plan)
+        if delimiter in _BULK_DELIMITERS:
+            reader.start_bulk = partial(Bulk, text, delimiter, body, plan)
         return table.blocks(plan)
 
     return replace(table, blocks=blocks, point_is_usual=delimiter != ";")
@@ -92,6 +85,8 @@ class _Reader:
                 raise text.error(line, f"{problem}; {remedy}") from None
             if any(map(str.strip, cells)):
                 yield line, cells
+            else:
+                text.pass_over()
 
     def _lines(self) -> Iterator[str]:
         text = self._text
@@ -109,10 +104,6 @@ class _Reader:
         if self._bytes < SMALL_FILE - SMALL_BLOCK or not self.start_bulk:
             return None
         if not self._bulk:
-            if not is_installed("pyarrow"):
-                if self._bytes > 4 * LARGE_BLOCK:
-                    self._text.note(f"a large file is read much faster after {INSTALL}")
-                return None
             self._bulk = self._text.stack.enter_context(self.start_bulk())
         while self._bulk.has_room() and not (self._bulk.is_busy() and self._text.is_idle()):
             if not (block := next(self._blocks, b"")):
@@ -134,8 +125,8 @@ def _closed_up(line: str) -> str:
 
 
 def _delimiter(head: list[str], request: Request) -> str:
-    """Of those that split most lines, the one that leaves the greatest share of numbers."""
-    shares = {}
+    """Of those that split most lines, the one that best explains them."""
+    merits = {}
     for delimiter in _DELIMITERS:
         with suppress(csv.Error):
             rows = [cells for cells in _split(head, delimiter) if filled(cells)]
@@ -143,11 +134,22 @@ def _delimiter(head: list[str], request: Request) -> str:
                 rows = [cells for cells in rows if len(cells) > 2 or not is_number(",".join(cells))]
             body = rows[len(rows) // 2 :]
             if body and 2 * sum(len(cells) > 1 for cells in body) >= len(body):
-                shares[delimiter] = _share_of_values(body)
+                merits[delimiter] = _merit(rows, body)
     with suppress(csv.Error):
-        if _is_aligned(head, request, list(shares)):
+        if _is_aligned(head, request, list(merits)):
             return SPACES
-    return max(shares, key=shares.__getitem__, default=_NO_DELIMITER)
+    return max(merits, key=merits.__getitem__, default=_NO_DELIMITER)
+
+
+def _merit(rows: list[list[str]], body: list[list[str]]) -> tuple[bool, float, float]:
+    """Whether there are names for the cells, how many hold no other delimiter, and how many are
+    numbers. The last alone would favour the comma, which makes two numbers of `1,5`."""
+    width = statistics.mode(map(len, body))
+    names = [cells for cells in rows[: -len(body)] if not any(map(is_number, cells))]
+    is_named = any(len(cells) > 1 and abs(len(cells) - width) <= 1 for cells in names)
+    cells = [cell for row in body for cell in filled(row)]
+    whole = [is_number(cell) or set(cell).isdisjoint(_DELIMITERS) for cell in cells]
+    return is_named, statistics.fmean(whole), _share_of_values(body)
 
 
 def _share_of_values(rows: list[list[str]]) -> float:

@@ -4,7 +4,8 @@ from itertools import chain
 
 from covstream.files.containers import Kind, require
 from covstream.files.delimited import read_delimited
-from covstream.files.json_files import is_json, read_json
+from covstream.files.json_files import read_json
+from covstream.files.json_values import is_json
 from covstream.files.options import Request
 from covstream.files.table import Table
 from covstream.files.text import Text

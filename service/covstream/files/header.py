@@ -4,12 +4,11 @@ import re
 import statistics
 from collections import Counter
 from collections.abc import Sequence
-from operator import itemgetter
 from typing import NamedTuple
 
 from covstream.files.numbers import TRUTH, Marks, is_number
 from covstream.files.options import Request
-from covstream.files.table import Column, Line, by_position, folded
+from covstream.files.table import INDEX_NAMES, Column, Line, by_position, folded
 from covstream.files.text import Text
 
 SNIFFED_ROWS = 100
@@ -17,12 +16,18 @@ COMMENT_MARKS = ("#", "//", "%")
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d")
 _DATE_OR_CLOCK = re.compile(r"\d[-/.:]\d+[-/.:]\d|\d:\d\d|\d{4}-\d\d")
 _INFINITE = re.compile(r"[-+]?inf(inity)?")
+_LABEL = re.compile(r":\s*$|^\s*units?\s*$", re.IGNORECASE)
 _USUAL_MARKS = Marks()
 
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, or a word for a missing one."""
     return is_number(cell) or (bool(cell.strip()) and cell in _USUAL_MARKS)
+
+
+def is_date(cell: object) -> bool:
+    """Whether a cell looks like a date or a time of day."""
+    return isinstance(cell, str) and bool(_DATE_OR_CLOCK.search(cell)) and not is_number(cell)
 
 
 def filled(cells: Sequence[str]) -> list[str]:
@@ -40,15 +45,18 @@ class Figures:
     def __init__(self, rows: list[list[str]], missing: Sequence[str]) -> None:
         self._marks = Marks([*missing, *(mark.rpartition("=")[2] for mark in missing)])
         balance: Counter[int] = Counter()
+        dates: Counter[int] = Counter()
         seen = set()
         for cells in rows:
             for i, cell in enumerate(cells):
                 if _STARTS_AS_NUMBER.match(cell):
                     balance[i] += 1
+                    dates[i] += is_date(cell)
                     seen.add(i)
                 elif self.is_word(cell):
                     balance[i] -= 1
         self.columns = sorted(i for i in seen if balance[i] >= 0)
+        self._starts_with_date = 0 in self.columns and 2 * dates[0] > len(rows)
 
     def is_word(self, cell: str) -> bool:
         plain = cell.strip().lower()
@@ -62,10 +70,21 @@ class Figures:
 
     def count(self, cells: list[str]) -> int:
         """How many figures stand where they belong."""
-        return sum(is_number(c) or bool(_DATE_OR_CLOCK.search(c)) for c in self._own(cells))
+        return sum(is_number(cell) or is_date(cell) for cell in self._own(cells))
 
     def is_heading(self, cells: list[str]) -> bool:
         return bool(self.words(cells)) and not self.count(cells)
+
+    def is_labelled(self, cells: list[str]) -> bool:
+        """Whether a row starts with a word where the data has a figure, or with `Name:`."""
+        return self.is_word(cells[0]) and (0 in self.columns or bool(_LABEL.search(cells[0])))
+
+    def describes(self, cells: list[str]) -> bool:
+        """Whether a row above the data tells of the columns, even if it does so in numbers."""
+        if self.is_heading(cells):
+            return True
+        is_sure = self._starts_with_date or bool(_LABEL.search(cells[0]))
+        return is_sure and self.is_labelled(cells)
 
     def _own(self, cells: list[str]) -> list[str]:
         return [cells[i] for i in self.columns if i < len(cells)]
@@ -73,7 +92,6 @@ class Figures:
 
 class Header(NamedTuple):
     columns: list[Column]
-    """Those with a name."""
     width: int
     names: list[str]
     """The row of names as it is written; empty if there is none."""
@@ -87,7 +105,8 @@ def read_header(text: Text, first: list[Line], request: Request) -> Header:
     """Split a grid's first rows into its header and its data."""
     options = request.options
     sniffed = first[:SNIFFED_ROWS]
-    figures = Figures([cells for _, cells in sniffed[len(sniffed) // 2 :]], options.missing)
+    later = [cells for _, cells in sniffed[len(sniffed) // 2 :]]
+    figures = Figures(later, request.settings.missing)
     if options.header_line is None:
         at = _names_at(sniffed, figures, request)
     elif options.header_line and first[0][0] != options.header_line:
@@ -160,6 +179,11 @@ def _likeliest(lines: list[Line], figures: Figures) -> int | None:
     start = next((i for i, row in enumerate(rows) if is_data[i] and extent(row) >= usual), None)
     if start is None:
         return 0
+    # Rows such as `Multiplier:,1,1` may stand above the names.
+    for i in reversed(range(start + 1, _end_of_headings(lines, start, figures))):
+        is_full = len(filled(rows[i])) >= usual
+        if is_full and figures.is_heading(rows[i]) and not _LABEL.search(rows[i][0]):
+            return i
 
     def merit(i: int) -> tuple[int, ...]:
         return (
@@ -196,10 +220,22 @@ def _stands_out(rows: list[list[str]], figures: Figures) -> bool:
 
 
 def _headings_below(lines: list[Line], at: int, figures: Figures) -> list[Line]:
-    end = at + 1
-    while end < len(lines) and figures.is_heading(lines[end][1]):
-        end += 1
-    return lines[at + 1 : end]
+    return lines[at + 1 : _end_of_headings(lines, at + 1, figures)]
+
+
+def _end_of_headings(lines: list[Line], start: int, figures: Figures) -> int:
+    """Where the data begins, if the rows from `start` on may tell of the columns."""
+    end = start
+    above = [cells for _, cells in lines[:start]]
+    for i, (_, cells) in enumerate(lines[start:], start):
+        if cells in above and i > end:  # as where files are joined
+            return end
+        if figures.describes(cells):
+            end = i + 1
+        elif not figures.is_labelled(cells):
+            return end
+    # With no data below them, labelled rows are the data.
+    return next((i for i in range(start, end) if not figures.is_heading(lines[i][1])), end)
 
 
 def _by_position(text: Text, rows: list[Line], request: Request) -> list[str]:
@@ -242,7 +278,10 @@ def _columns(names: list[str], below: list[list[str]]) -> list[Column]:
         lower = filled([cells[i] for cells in below if i < len(cells)])
         name = " ".join([written, *lower[:1]]) if written and uses[written] > 1 else written
         name = name or "".join(lower[-1:])
-        aliases = (written.lstrip("#/% "), *lower)
+        aliases = tuple(filled([written.lstrip("#/% "), *lower]))
         if name:
-            columns.append(Column(name, f"{i + 1} ({name})", itemgetter(i), i, aliases))
+            columns.append(Column(name, f"{i + 1} ({name})", i, aliases=aliases))
+        elif f"x{i}" not in uses:
+            aliases = (f"Unnamed: {i}", *(INDEX_NAMES if i == 0 else ()))
+            columns.append(Column(f"x{i}", str(i + 1), i, aliases=aliases, hidden=True))
     return columns

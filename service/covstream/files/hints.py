@@ -1,19 +1,30 @@
 """Notices what is read as told, but looks as if something else were meant."""
 
-import re
+import shlex
 import unicodedata
-from collections.abc import Sequence
+import zlib
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from covstream.files.table import Column, Table, folded
-from covstream.kernels.jit import Floats
+from covstream.decode.hints.clashes import Clashes
+from covstream.decode.hints.quality import is_bad_quality
+from covstream.files.chunk import Chunk
+from covstream.files.numbers import is_number
+from covstream.files.table import Block, Column, Mask, Table, folded
+from covstream.kernels.jit import Ints
 from covstream.records.messages import stream_name
 
 _SERIES_NAMES = {"field", "metric", "name", "sensor", "series", "symbol", "ticker", "variable"}
 _VALUE_NAMES = {"price", "reading", "val", "value"}
-_MARK = re.compile(r"-?99+(\.9*)?|-?9\.9+e\+\d+|-200|-888+|-3276[78]|32767|65535|-?1e\+(20|3\d)")
-_MOST_NAMES = 10_000
+_LONGEST_LABEL = 100
+_MOST_MARKS = 8
+_MOST_READINGS = 4000
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15  # as a multiplier, it spreads nearby numbers far apart
+_MOST_NAMES = 3000
 
 
 def series_column(
@@ -33,57 +44,108 @@ def series_column(
     return None
 
 
-class Sentinels:
-    """Looks for a round value such as -9999 that lies far from the rest of its column."""
+def may_be_label(cells: list[Any]) -> bool:
+    """Whether a column's first cells are short words or whole numbers that come again."""
+    texts = [str(cell) for cell in cells if type(cell) in (str, int, bool)]
+    if any(len(text) > _LONGEST_LABEL or ("." in text and is_number(text)) for text in texts):
+        return False
+    return len(set(texts)) < len(texts)
 
-    def __init__(self, p: int) -> None:
-        self._suspects: list[set[float]] = [set() for _ in range(p)]
-        self._low, self._high = np.full(p, np.inf), np.full(p, -np.inf)
 
-    def add(self, rows: Floats) -> None:
-        low, high = np.fmin.reduce(rows, initial=np.inf), np.fmax.reduce(rows, initial=-np.inf)
-        for k in np.flatnonzero((low <= -99) | (high >= 99)).tolist():
-            values = rows[:, k]
-            while suspects := [end for end in (low[k], high[k]) if _MARK.fullmatch(_typed(end))]:
-                self._suspects[k].update(suspects)
-                values = values[~np.isin(values, suspects)]
-                low[k] = np.fmin.reduce(values, initial=np.inf)
-                high[k] = np.fmax.reduce(values, initial=-np.inf)
-        self._low, self._high = np.minimum(self._low, low), np.maximum(self._high, high)
+class BadQuality:
+    """Counts the values that another column marks as bad."""
 
-    def hints(self, names: Sequence[str]) -> list[str]:
-        columns: dict[float, list[str]] = {}
-        for name, suspects, low, high in zip(
-            names, self._suspects, self._low, self._high, strict=True
-        ):
-            for value in sorted(suspects) if low <= high else ():
-                if max(low - value, value - high) > high - low or value < 0 <= low:
-                    columns.setdefault(value, []).append(name)
-        hints = []
-        for value, own in columns.items():
-            # A positive mark may well be a true value of another column.
-            marks = [_typed(value)] if value < 0 else [f"{name}={_typed(value)}" for name in own]
-            flags = " ".join(f"--missing{'=' if 'e+' in mark else ' '}{mark}" for mark in marks)
-            hints.append(
-                f"{_typed(value)} lies far from the other values of {', '.join(own)}, and counts; "
-                f"if it marks a missing value, give {flags}"
+    def __init__(self) -> None:
+        self._marks: dict[str, Counter[str]] = {}
+
+    def add(self, block: Block, column: Column, counted: Mask) -> None:
+        bad = counted & block.where(column, partial(is_bad_quality, column.name))
+        if bad.any():
+            cells, codes = block.coded(column)
+            marks = self._marks.setdefault(column.name, Counter())
+            for code, count in Counter(codes[bad].tolist()).items():
+                if (mark := str(cells[code]).strip()) in marks or len(marks) < _MOST_MARKS:
+                    marks[mark] += count
+
+    def hints(self) -> Iterator[str]:
+        for name, marks in self._marks.items():
+            flags = " ".join(f"--where {shlex.quote(f'{name}!={mark}')}" for mark in marks)
+            yield (
+                f"{name} is {' or '.join(marks)} for {marks.total():,} of the lines that count; to "
+                f"leave those out, give {flags}, or --where {shlex.quote(name)}= and the good mark"
             )
-        return hints
 
 
-def _typed(value: float) -> str:
-    return repr(float(value)).removesuffix(".0")
+class SharedTimes:
+    """Finds the column that tells apart readings with one stream, series and time.
+
+    Such readings may be any distance apart in a file. So it keeps all those of a sample of such
+    places, chosen by a hash, and halves the sample whenever that is too large.
+    """
+
+    def __init__(self) -> None:
+        self._limit = 1 << 64
+        self._kept: list[tuple[int, tuple[Hashable, ...], float, dict[str, Any]]] = []
+
+    def add(self, chunk: Chunk, block: Block, rows: Ints, columns: Sequence[Column]) -> None:
+        """The chunk holds these `rows` of the block."""
+        times = chunk.event_times
+        assert times is not None
+        labels = [own for own in (chunk.streams, chunk.series) if own]
+        sums = times + sum(np.array(list(map(zlib.crc32, own.names)))[own.codes] for own in labels)
+        hashes = sums.view(np.uint64) * np.uint64(_GOLDEN_RATIO)
+        has_value = ~np.isnan(chunk.rows).all(axis=1)
+        while True:
+            chosen = np.flatnonzero((hashes < self._limit) & has_value)
+            if len(chosen) + len(self._kept) <= _MOST_READINGS:
+                break
+            self._limit //= 2
+            self._kept = [reading for reading in self._kept if reading[0] < self._limit]
+        coded = {column.name: block.coded(column) for column in columns if len(chosen)}
+        for i in chosen.tolist():
+            feature = int(np.isnan(chunk.rows[i]).argmin())
+            names = [own.names[own.codes[i]] for own in labels]
+            fields = {name: cells[codes[rows[i]]] for name, (cells, codes) in coded.items()}
+            place = (*names, feature, int(times[i]))
+            self._kept.append((int(hashes[i]), place, chunk.rows[i, feature], fields))
+
+    def hints(self, are_readings: bool) -> Iterator[str]:
+        clashes = Clashes()
+        for _, place, value, fields in self._kept:
+            clashes.add(place, value, fields)
+        if name := clashes.field():
+            quoted = shlex.quote(name)
+            who = "readings share a series" if are_readings else "rows share a stream"
+            yield (
+                f"{who} and a time but differ in {name}, and only the last counts; give "
+                f"--key-column {quoted} for a stream each, or --where {quoted}=... for one of "
+                "them, or name it in --series-column"
+            )
 
 
 class LookAlikes:
-    """Finds names that look the same, and differ only in how Unicode composes them."""
+    """Finds the first name that is another's but for its case, a closing period or its Unicode."""
 
     def __init__(self) -> None:
         self._spellings: dict[str, bytes] = {}
+        self._seen: set[bytes] = set()
+        self._pair: tuple[bytes, bytes] | None = None
 
-    def among(self, names: list[bytes]) -> list[str]:
-        """Those of these names that were met before in another spelling."""
-        if b"".join(names).isascii() or len(self._spellings) > _MOST_NAMES:
-            return []
-        plain = {name: unicodedata.normalize("NFKC", stream_name(name)) for name in set(names)}
-        return [p for name, p in plain.items() if self._spellings.setdefault(p, name) != name]
+    def add(self, names: list[bytes]) -> None:
+        if self._pair or len(self._seen) > _MOST_NAMES:
+            return
+        for name in [name for name in dict.fromkeys(names) if name not in self._seen]:
+            self._seen.add(name)
+            plain = unicodedata.normalize("NFKC", stream_name(name))
+            # In a short name, such as Co or CO, case has a meaning.
+            plain = plain.casefold().removesuffix(".") if len(plain) > 2 else plain
+            if (other := self._spellings.setdefault(plain, name)) != name:
+                self._pair = other, name
+
+    def hints(self) -> Iterator[str]:
+        if self._pair:
+            one, other = map(stream_name, self._pair)
+            yield (
+                f"{one!r} is spelt in two ways that look alike, also as {other!a}, and they count "
+                "apart; respell one if they are the same"
+            )

@@ -1,39 +1,33 @@
 """JSON files: a value on each line, an array of rows of any length, or an object of columns."""
 
-import json
-import re
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain, islice
 from typing import Any
 
-from covstream.decode.json_values import ABSENT, Unusable, as_object, field_path, leaves, look_up
-from covstream.decode.layout import Layout
+from covstream.decode.fields import Entry
+from covstream.decode.json.values import (
+    ABSENT,
+    Path,
+    Unusable,
+    as_object,
+    field_path,
+    leaves,
+    look_up,
+    path_name,
+)
+from covstream.decode.layout import Layout, follow
+from covstream.files.json_values import JsonValues
 from covstream.files.options import Request
 from covstream.files.table import CHUNK_ROWS, Column, Line, Rows, Table, by_position, in_blocks
 from covstream.files.text import Text
 
-_MOST_CHARACTERS = 256 << 20
-_LINES_TO_TELL = 10
 _INDEX = "index"
-_NOT_SPACE = re.compile(r"[^\s\ufeff\x1a]")
-_STARTS_JSON = re.compile(r'[{[]$|\{"|\[[{[]')
-_ARRAY_OF_VALUES = re.compile(r'\[(?:(?:-?\d[\d.eE+-]*|null|NaN|true|false|"[^"]*")(?:,|\]$|$))+$')
-_DECODER = json.JSONDecoder()
-
-
-def is_json(start: bytes) -> bool:
-    """Whether a file that starts so is meant as JSON. A header such as `[m/s]` is not."""
-    lines = start.decode("utf-8-sig", "replace").splitlines()[:_LINES_TO_TELL]
-    compact = ["".join(line.split()) for line in lines if line.strip()]
-    if any(map(_STARTS_JSON.match, compact)):
-        return True
-    return bool(compact) and bool(compact[0] in ("{}", "[]") or _ARRAY_OF_VALUES.match(compact[0]))
 
 
 def read_json(text: Text, pieces: Iterator[bytes], request: Request) -> Table:
     columns: list[Column] = []
-    rows = _noting_fields(_rows(text, _Values(text, pieces), request), columns, request)
+    rows = _noting_fields(_rows(text, pieces, request), columns, request)
     head = list(islice(rows, CHUNK_ROWS))
     return Table(
         columns,
@@ -43,112 +37,63 @@ def read_json(text: Text, pieces: Iterator[bytes], request: Request) -> Table:
     )
 
 
-class _Values:
-    """A file's values with their lines. The rows of an outermost array come one by one."""
-
-    def __init__(self, text: Text, pieces: Iterator[bytes]) -> None:
-        self._text, self._pieces = text, pieces
-        self._buffer, self._at, self._rest = "", 0, b""
-        self._line = 1
-
-    def __iter__(self) -> Iterator[Line]:
-        while first := self._next_character():
-            if first == "[" and self._holds_rows():
-                yield from self._elements()
-            else:
-                yield self._value()
-
-    def _elements(self) -> Iterator[Line]:
-        mark = "["
-        while mark != "]":
-            self._at += 1
-            self._next_character()
-            yield self._value()
-            if (mark := self._next_character()) not in (",", "]"):
-                raise self._text.error(self._line, "not JSON: an array lacks a comma, or its end")
-        self._at += 1
-
-    def _holds_rows(self) -> bool:
-        while not (inner := _NOT_SPACE.search(self._buffer, self._at + 1)) and self._read_more():
-            pass
-        return bool(inner and inner[0] in "[{")
-
-    def _next_character(self) -> str:
-        while not (found := _NOT_SPACE.search(self._buffer, self._at)):
-            if not self._read_more():
-                return ""
-        self._move_to(found.start())
-        return found[0]
-
-    def _value(self) -> Line:
-        line = self._line
-        while True:
-            try:
-                value, end = _DECODER.raw_decode(self._buffer, self._at)
-            except json.JSONDecodeError as error:
-                # No token spans lines, so a fault before a line end is not for want of more text.
-                if "\n" in self._buffer[error.pos :] or not self._read_more():
-                    fault = len(self._buffer[: error.pos].rstrip())
-                    line += self._buffer.count("\n", self._at, fault)
-                    raise self._text.error(line, f"not JSON: {error.msg}") from None
-            except (RecursionError, ValueError):
-                raise self._text.error(line, "nested too deeply, or a number is too long") from None
-            else:
-                self._move_to(end)
-                return line, value
-
-    def _move_to(self, at: int) -> None:
-        self._line += self._buffer.count("\n", self._at, at)
-        self._text.line, self._at = self._line, at
-
-    def _read_more(self) -> bool:
-        """At least double what is unread, so that a long value is parsed only a few times."""
-        unread = self._buffer[self._at :]
-        if len(unread) > _MOST_CHARACTERS:
-            problem = f"a value is longer than {_MOST_CHARACTERS >> 20} MiB"
-            raise self._text.error(self._line, f"{problem}; write an array of rows, or one a line")
-        data = bytearray(self._rest)
-        for piece in self._pieces:
-            data += piece
-            if len(data) > len(unread) + len(self._rest):
-                break
-        if not data:
-            return False
-        # Hold back what may be part of a character, unless the file has ended.
-        end = len(data) if data == self._rest else len(data.rstrip(bytes(range(128, 256))))
-        self._rest = bytes(data[end:])
-        self._buffer, self._at = unread + self._text.decode(bytes(data[:end]), self._line), 0
-        return True
+def _layout(request: Request) -> Layout:
+    """A worker's, with the columns that are named in place of its fields."""
+    options, settings = request.options, request.settings
+    return Layout(
+        settings.features,
+        options.key_column or settings.key_field,
+        options.time_column or settings.time_field,
+        series_field=options.series_column or settings.series_field,
+        value_field=options.value_column or settings.value_field,
+        rows_field=settings.rows_field,
+        pattern=None if settings.features else settings.feature_pattern or "*",
+    )
 
 
-def _rows(text: Text, values: _Values, request: Request) -> Iterator[Line]:
-    """Each row as an object, with an array's values named by the features."""
-    features, rows_field = request.features, request.options.rows_field
-    layout = Layout(features, rows_field=rows_field)
-    documents = iter(values)
+def _rows(text: Text, pieces: Iterator[bytes], request: Request) -> Iterator[Line]:
+    """Each row as an object, or as an Entry. A message that is no row gives an empty object."""
+    layout, features = _layout(request), request.features
+    path = layout.rows_path
+    every = tuple("*" if step.isdecimal() else step for step in path[:-1]) + path[-1:]
+    # An outermost array stays whole if a pointer leads into it, or its entries have SenML's bases.
+    is_message = "bn" in layout.marks or (bool(path) and (path[0].isdecimal() or path[0] == "*"))
+    documents = iter(JsonValues(text, pieces, split=not is_message))
     first = list(islice(documents, 2))
     for line, document in chain(first, documents):
         try:
-            items = layout.items(document)
+            entries = layout.entries(document, decode=True)
         except Unusable as error:
             raise text.error(line, error.detail) from None
-        if len(first) == len(items) == 1 and isinstance(items[0], dict):
-            items = _whole_table(text, document, request) or items
-        for item in items:
-            if isinstance(item, list):
+        if len(first) == len(entries) == 1 and (rows := _whole_table(text, document, request)):
+            yield from ((line, row) for row in rows)
+            continue
+        if every != path and _count(document, every) > _count(document, path):
+            text.note(
+                f"other rows are passed over; to read all, give --rows-field {path_name(every)}"
+            )
+        for entry in entries:
+            item = entry.item
+            is_stray = isinstance(item, list) and item is document and bool(path)
+            if is_stray or not item or not isinstance(item, dict | list):
+                item = {}
+                text.pass_over()
+            elif entry.in_order and isinstance(item, list):
                 features = features or by_position(len(item))
                 if len(item) != len(features):
                     raise text.error(line, f"{len(item)} values for {len(features)} features")
-                yield line, as_object([field_path(name) for name in features], item)
-            elif isinstance(item, dict):
-                yield line, item
-            else:
-                raise text.error(line, "not a JSON object or array")
+                item = as_object([field_path(name) for name in features], item)
+            is_plain = not item or (isinstance(item, dict) and not entry.around)
+            yield line, item if is_plain else entry._replace(item=item, in_order=False)
+
+
+def _count(document: Any, path: Path) -> int:
+    return sum(bool(found) for found, *_ in follow(document, path, ()))
 
 
 def _whole_table(text: Text, document: Any, request: Request) -> list[Any] | None:
     """The rows of a file's only value, if that is a table and not a row."""
-    features, rows_field = request.features, request.options.rows_field
+    features, rows_field = request.features, request.settings.rows_field
     if not isinstance(document, dict) or (features and all(f.startswith("/") for f in features)):
         return None
     if rows_field:
@@ -212,14 +157,39 @@ def _are_numbered(names: dict[str, Any]) -> bool:
 def _noting_fields(rows: Iterator[Line], columns: list[Column], request: Request) -> Iterator[Line]:
     """Pass the rows on, and add a column for each field as it first comes."""
     known: set[str] = set()
-    # A pointer may lead into an array, or be a plain name written as /name.
     sought = {name: field_path(name) for name in request.names}
+    rows_path = field_path(request.settings.rows_field or "")
     for line, row in rows:
-        if not row.keys() <= known:
-            names = [name for name, _ in leaves(row)]
-            names += [name for name, path in sought.items() if look_up(row, path) is not ABSENT]
-            for name in dict.fromkeys(name for name in names if name not in known):
+        if isinstance(row, Entry) or not row.keys() <= known:
+            names = list(_fields(row, rows_path))
+            # A pointer may lead into an array, or be a plain name written as /name.
+            spelt = {path: name for name, path in sought.items() if _cell(name, row) is not ABSENT}
+            names = [name for name in names if name not in known and field_path(name) not in spelt]
+            for name in dict.fromkeys([*names, *spelt.values()]):
+                if name not in known and all(column.name != name for column in columns):
+                    hidden = name.startswith(("../", "@name"))
+                    columns.append(Column(name, name, find=partial(_cell, name), hidden=hidden))
                 known.add(name)
-                if all(column.name != name for column in columns):  # a survey may have added it
-                    columns.append(Column(name, name, partial(look_up, path=field_path(name))))
         yield line, row
+
+
+def _fields(row: Any, rows_path: Path) -> Iterator[str]:
+    """The names of a row's own fields, and of those around it."""
+    item, around = (row.item, row.around) if isinstance(row, Entry) else (row, ())
+    for depth, place in reversed(list(enumerate([item, *around]))):
+        if isinstance(place, list) and (not depth or rows_path[0]):
+            flat = (i for i, cell in enumerate(place) if not isinstance(cell, dict | list))
+            yield from (f"{'../' * depth or '/'}{i}" for i in flat)
+        elif isinstance(place, dict):
+            own = {k: v for k, v in place.items() if not depth or not _holds_rows(k, v, rows_path)}
+            yield from (name for name, _ in leaves(own))
+    yield from row.record if isinstance(row, Entry) else ()
+
+
+def _holds_rows(name: str, value: Any, rows_path: Path) -> bool:
+    is_on_the_way = name in rows_path or rows_path[0] == "*"
+    return isinstance(value, list) or (isinstance(value, dict) and is_on_the_way)
+
+
+def _cell(name: str, row: Any) -> Any:
+    return row.find(name) if isinstance(row, Entry) else look_up(row, field_path(name))

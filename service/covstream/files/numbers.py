@@ -1,4 +1,4 @@
-"""Numbers as people write them: with a decimal point or comma, and perhaps grouped digits."""
+"""Numbers as people write them: with a decimal point or comma, grouped digits and signs."""
 
 import math
 import re
@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from covstream.decode.json_values import ABSENT, MISSING_WORDS
+from covstream.decode.json.values import ABSENT, MISSING_WORDS
 from covstream.kernels.jit import Floats
 from covstream.stats.estimators import LARGEST_VALUE
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"
+_FULL_WIDTH = str.maketrans("\uff0e\uff0c\uff0d\uff0b\uff05", ".,-+%")
+_SHEET_ERRORS = {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -25,11 +27,40 @@ def _style(decimal: str, grouping: str) -> tuple[re.Pattern[str], dict[int, Any]
 
 
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?")
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[\u00a2-\u00a5\u0e3f\u20a0-\u20c0\uffe5])"
+_SIGN = re.compile(rf"[(%$]|{_CURRENCY}")
+_AMOUNT = re.compile(
+    rf"""\(?(?P<minus>[-+\u2212]?)(?:(?P<before>{_CURRENCY})\s*)?\(?
+    (?P<digits>[-\u2212]?[\d.,](?:[\d.,{_SPACES}]*\d)?)
+    \)?(?:\s?(?P<after>{_CURRENCY}|%))?\)?""",
+    re.VERBOSE,
+)
 _STYLES = {".": _style(".", ","), ",": _style(",", ".")}
+
+
+def split_sign(text: str) -> tuple[str, str]:
+    """A number's text without its currency or percent sign, and that sign.
+
+    >>> split_sign("-$1.50"), split_sign("($1.50)"), split_sign("2,5 %"), split_sign("7")
+    (('-1.50', '$'), ('-1.50', '$'), ('2,5', '%'), ('7', ''))
+    """
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
+    if text.endswith("-") and text[-2:-1].isdecimal():  # as ledgers write a debit
+        text = f"-{text[:-1]}"
+    match = _SIGN.search(text) and _AMOUNT.fullmatch(text)
+    if not match:
+        return text, ""
+    signs, digits = [sign for sign in match.group("before", "after") if sign], match["digits"]
+    opened, closed = text.count("("), text.count(")")
+    # Accounts put a loss in brackets, but a bare (1) is more likely a footnote.
+    if len(signs) > 1 or opened != closed or (not signs and digits.isdecimal()):
+        return text, ""
+    return "-" * opened + match["minus"] + digits, "".join(signs)
 
 
 def _read(text: str, decimal: str) -> float | None:
     pattern, plain = _STYLES[decimal]
+    text = split_sign(text)[0]
     return float(text.translate(plain)) if pattern.fullmatch(text) else None
 
 
@@ -42,7 +73,8 @@ def is_number(cell: Any) -> bool:
     if isinstance(cell, str):
         if _PLAIN.fullmatch(cell):
             return True
-        return any(pattern.fullmatch(cell.strip()) for pattern, _ in _STYLES.values())
+        bare = split_sign(cell.strip())[0]
+        return any(pattern.fullmatch(bare) for pattern, _ in _STYLES.values())
     return type(cell) in (int, float) and cell == cell
 
 
@@ -51,11 +83,11 @@ class Marks:
 
     def __init__(self, given: Sequence[str] = ()) -> None:
         self._given = [mark.strip() for mark in given]
-        self.words = MISSING_WORDS | {mark.lower() for mark in self._given}
+        self._words = MISSING_WORDS | _SHEET_ERRORS | {mark.lower() for mark in self._given}
 
     def __contains__(self, cell: Any) -> bool:
         if isinstance(cell, str):
-            return cell.strip().lower() in self.words
+            return cell.strip().lower() in self._words
         return cell is None or cell is ABSENT or cell != cell
 
     def values(self, decimal: str | None) -> list[float]:

@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from covstream.settings import Settings
+
 
 @dataclass(frozen=True)
 class FileOptions:
-    """The file flags; docs/files.md describes each."""
+    """The file flags that are no settings; docs/reference/files.md describes each."""
 
     key_column: str | None = None
     time_column: str | None = None
     series_column: str | None = None
     value_column: str | None = None
-    rows_field: str | None = None
-    missing: Sequence[str] = ()
     decimal: str | None = None
     date_order: str | None = None
-    time_format: str | None = None
+    encoding: str | None = None
     delimiter: str | None = None
     header_line: int | None = None
     """0 says that there is no header."""
@@ -37,5 +37,6 @@ class Request(NamedTuple):
     options: FileOptions
     features: Sequence[str]
     """The features that were named, if they are columns."""
+    settings: Settings
     names: Sequence[str]
     """Every column that was named."""

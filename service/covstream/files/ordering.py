@@ -1,8 +1,10 @@
-"""Puts a file's rows in time order, through a temporary file if they are many."""
+"""Keeps a file's rows for later, or puts them in time order, through a temporary file."""
 
+import pickle
 import tempfile
+from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import chain
 from typing import IO
 
@@ -11,17 +13,46 @@ from numpy.typing import NDArray
 
 from covstream.errors import CovstreamError
 from covstream.files.chunk import Chunk, Labels, resized
+from covstream.kernels.jit import Ints
 
 MEMORY = 32 << 20
 """The bytes of rows that are sorted at once, and that are then held of all the sorted runs."""
+MOST_STORED = 512 << 20
+"""The bytes of rows that are worth keeping, to spare a second reading."""
 _FEWEST_ROWS = 64
 _Records = NDArray[np.void]
 
 
-def by_time(chunks: Iterator[Chunk], stack: ExitStack) -> Iterator[Chunk]:
-    """Read all the chunks now, and return their rows by event time, with ties in their order.
+def runs_backwards(times: Ints) -> bool:
+    """Whether the newest rows come first, so that of rows with one time the first is the latest."""
+    steps = np.diff(times)
+    back, forward = int((steps < 0).sum()), int((steps > 0).sum())
+    return back > max(1, 2 * forward)
 
-    Beyond MEMORY, it holds only the names of the streams and series.
+
+def stored_away(chunks: Iterator[Chunk], stack: ExitStack) -> Iterator[Chunk] | None:
+    """Read all the chunks now, and return them again; or None if there is no room to keep them."""
+    count = 0
+    with suppress(OSError), ExitStack() as attempt:
+        file = attempt.enter_context(tempfile.TemporaryFile(prefix="covstream-"))
+        for chunk in chunks:
+            pickle.dump(chunk, file, pickle.HIGHEST_PROTOCOL)
+            count += 1
+            if file.tell() > MOST_STORED:
+                break
+        else:
+            file.seek(0)
+            stack.push(attempt.pop_all())
+            return (pickle.load(file) for _ in range(count))
+    deque(chunks, maxlen=0)
+    return None
+
+
+def by_time(chunks: Iterator[Chunk], stack: ExitStack) -> Iterator[Chunk]:
+    """Read all the chunks now, and return their rows by event time.
+
+    Ties keep their order, or reverse it if the rows run backwards. Beyond MEMORY, it holds only
+    the names of the streams and series.
     """
     first = next(chunks, None)
     if first is None:
@@ -34,9 +65,11 @@ def by_time(chunks: Iterator[Chunk], stack: ExitStack) -> Iterator[Chunk]:
     )
     length = max(_FEWEST_ROWS, MEMORY // dtype.itemsize)
     numbers: dict[bytes, int] = {}
-    runs = (_sorted(_packed(c, dtype, numbers)) for c in resized(chain([first], chunks), length))
-    run = next(runs)
-    merged = iter([run]) if len(run) < length else _merged(_spilled(chain([run], runs), stack))
+    lots = (_packed(chunk, dtype, numbers) for chunk in resized(chain([first], chunks), length))
+    lot = next(lots)
+    step = -1 if runs_backwards(lot["time"]) else 1
+    runs = (_sorted(records[::step]) for records in chain([lot], lots))
+    merged = iter([next(runs)]) if len(lot) < length else _merged(_spilled(runs, stack)[::step])
     names, is_long = list(numbers), first.series is not None
     return (
         Chunk(
@@ -45,6 +78,7 @@ def by_time(chunks: Iterator[Chunk], stack: ExitStack) -> Iterator[Chunk]:
             records["line"],
             records["time"],
             Labels(names, records["series"]) if is_long else None,
+            first.features,
         )
         for records in merged
     )

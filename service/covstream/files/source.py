@@ -1,241 +1,197 @@
-"""A file's rows as stream IDs, float64 values and event times, a chunk at a time."""
+"""One or more files as one table: stream IDs, float64 values and event times, a chunk at a time."""
 
-import os
-import reprlib
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import suppress
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from covstream.decode.hints import nearest
-from covstream.decode.json_values import ABSENT, Unusable, joined_key, stream_key
-from covstream.decode.times import UNREAD, Times, in_1970
 from covstream.errors import CovstreamError
-from covstream.files.chunk import Chunk, Labels
-from covstream.files.closing import Closing
-from covstream.files.hints import LookAlikes, Sentinels
-from covstream.files.numbers import Numbers, is_number
+from covstream.files.chunk import Chunk
+from covstream.files.findings import Findings
 from covstream.files.options import FileOptions
+from covstream.files.paths import FILE_NAME, Part, bare_name, parts_of
+from covstream.files.reader import Reader
 from covstream.files.roles import Roles
-from covstream.files.table import Block, Column, Line, Plan, listed
+from covstream.files.table import listed
 from covstream.files.tally import Tally
-from covstream.files.text import Text
-from covstream.kernels.jit import Floats, Ints
-from covstream.records.messages import MAX_KEY_BYTES, stream_name
+from covstream.files.text import NoRows, Note, Text, is_regular
+from covstream.records.messages import stream_name
 from covstream.settings import MAX_FEATURES, Settings
 
-Mask = NDArray[np.bool_]
+_STREAM_OF_SEVERAL = "files"
 
 
 class Source:
-    """One pass over a file. Whatever is wrong with it raises CovstreamError, with the place."""
+    """One pass over the files. Whatever is wrong with them raises CovstreamError, with the place.
 
-    def __init__(self, text: Text, settings: Settings, options: FileOptions) -> None:
-        self.text = text
-        time_format = options.time_format or settings.time_format
-        self._times, self._unit_in_doubt = Times(time_format, options.date_order), not time_format
-        self.roles = roles = Roles(text, settings, options)
-        self.is_long = bool(roles.series)
+    Only one file is open at a time. `tell` hears once of each choice that is made for the user.
+    """
+
+    def __init__(
+        self, arguments: Sequence[str], settings: Settings, options: FileOptions, tell: Note
+    ) -> None:
+        self._parts = parts_of(arguments)
+        self._settings, self._options, self._tell = settings, options, tell
+        self._told: set[str] = set()
+        self.name = "standard input" if arguments[0] == "-" else arguments[0]
+        self._stream = bare_name(arguments[0])
+        if len(arguments) > 1:
+            self.name, self._stream = f"{len(self._parts)} files", _STREAM_OF_SEVERAL
+        self.is_pipe = not all(is_regular(part.path) for part in self._parts)
+        """Whether it can be read only once."""
+        self.stack = ExitStack()
+        """What is closed along with the files."""
+        self._features: tuple[str, ...] = ()
+        if len(self._parts) > 1:
+            self._line_up(named_one_by_one=len(arguments) > 1)
+        with ExitStack() as attempt:
+            self.roles = attempt.enter_context(self._opened(self._parts[0]))
+            """Those of the first file."""
+            self.stack.push(attempt.pop_all())
+        self._current, self._done = self.roles, 0
+        self._features = self._features or self.roles.features
+        self.is_long = bool(self.roles.series)
+        self.columns = (self.roles.values[0].name,) if self.is_long else self._features
+        """The names of the numbers in a chunk's rows."""
         self.rows_read = 0
-        self.tally = Tally([roles.values[0].name] if self.is_long else roles.features, settings)
-        self._stream = settings.stream or (None if roles.key else text.stem)
-        self._numbers = Numbers(options.decimal, roles.table.point_is_usual)
-        self._numbers.learn(cell for own in roles.values for cell in roles.table.head.cells(own))
-        self._marks = [roles.marks(column) for column in roles.values]
-        self._closing = Closing(text, len(roles.values), options.last_line is not None)
-        self._sentinels, self._look_alikes = Sentinels(len(roles.values)), LookAlikes()
-        self._series_seen: set[bytes] = set()
-        self._left_out: Counter[str] = Counter()
-        self._first_left_out: dict[str, int] = {}
+        self.tally = Tally(self.columns, settings)
+        self._findings = Findings(self.columns, self.is_long, names_files=len(self._parts) > 1)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stack.close()
 
     @property
     def features(self) -> tuple[str, ...]:
-        """Unless they were named, a long file's are known once it has been read."""
-        if self.roles.features:
-            return self.roles.features
-        if len(self._series_seen) > MAX_FEATURES:
+        """Unless they were named, those of readings are known once all have been read."""
+        if self._features:
+            return self._features
+        series = self._findings.series
+        if len(series) > MAX_FEATURES and not self._settings.feature_pattern:
             raise CovstreamError(
-                f"{self.text.name} has {len(self._series_seen):,} series; "
+                f"{self.name} has {len(series):,} series; "
                 f"choose at most {MAX_FEATURES} with --features"
             )
-        return tuple(sorted(map(stream_name, self._series_seen)))
+        return tuple(sorted(map(stream_name, series)))
 
-    def chunks(self) -> Iterator[Chunk]:
-        """Each has at least one row."""
-        roles = self.roles
-        labels = [*roles.key, *roles.series, *roles.unsettled]
-        words, may_close = roles.missing.words, self._closing.may_close
-        blocks = roles.table.blocks(
-            Plan(roles.values, labels, roles.time, self._numbers, words, may_close)
-        )
-        known = len(roles.table.columns)
-        for block in self._closing.data(blocks, self._lenient) if roles.table.is_grid else blocks:
-            if roles.guessed and self.text.is_pipe:
-                self._check_unsettled(block, known)
-            if len((chunk := self._chunk(block)).rows):
+    def chunks(self, future_limit_ms: int | None = None) -> Iterator[Chunk]:
+        """Each has at least one row. Rows further ahead of the clock than a limit are left out."""
+        for done, roles in enumerate(self._each()):
+            self._current, self._done = roles, done
+            stream = self._settings.stream or (None if roles.key else self._stream)
+            reader = Reader(roles, self._settings, self._options, stream, self._findings)
+            for chunk in reader.chunks(future_limit_ms):
+                chunk = chunk if self.is_long else self._widened(chunk, roles.features)
+                self.rows_read += len(chunk.rows)
+                self.tally.add(chunk.rows)
+                self._findings.add(chunk)
                 yield chunk
         self._check_outcome()
+
+    def progress(self) -> float:
+        """The share of the files that has been read."""
+        return (self._done + self._current.text.progress()) / len(self._parts)
+
+    def note(self, message: str, about: str | None = None) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            self._tell(f"{about or self.name}: {message}")
 
     def summary(self) -> str:
         if self.is_long:
             used, empty = self.tally.used, self.tally.skipped
-            return f"{self.text.name}: {used:,} readings used, {empty:,} with no value"
-        return f"{self.text.name}: {self.tally.summary()}"
+            return f"{self.name}: {used:,} readings used, {empty:,} with no value"
+        return f"{self.name}: {self.tally.summary()}"
 
     def remarks(self) -> list[str]:
         """What else was left out, and what looks wrong."""
-        remarks = [
-            f"{count:,} more left out for {why}, first on line {self._first_left_out[why]}"
-            for why, count in self._left_out.items()
-        ]
-        return remarks + self._sentinels.hints([column.name for column in self.roles.values])
+        return self._findings.remarks()
 
-    def _chunk(self, block: Block) -> Chunk:
-        roles, kept = self.roles, np.ones(len(block.lines), bool)
-        series = self._series(block, kept) if self.is_long else None
-        if self._stream:
-            streams = Labels([os.fsencode(self._stream)], np.zeros(len(kept), np.int64))
-        else:
-            streams = self._labels(block, roles.key, kept, "an empty key")
-        rows = self._values(block, kept)
-        times = self._event_times(block, kept) if roles.time else None
-        chunk = Chunk(streams, rows, block.lines, times, series)
-        self._closing.add(rows, block.lines)
-        chunk = chunk if kept.all() else chunk.take(kept)
-        self.rows_read += len(chunk.rows)
-        self.tally.add(chunk.rows)
-        self._sentinels.add(chunk.rows)
-        return chunk
+    @contextmanager
+    def _opened(self, part: Part, quiet: bool = False) -> Iterator[Roles]:
+        def note(message: str) -> None:
+            if not quiet:
+                self.note(message, text.name)
 
-    def _series(self, block: Block, kept: Mask) -> Labels:
-        series = self._labels(block, self.roles.series, kept, "an empty series name")
-        self._series_seen.update(filter(None, series.names))
-        if wanted := set(map(os.fsencode, self.roles.features)):
-            other = np.array([name not in wanted for name in series.names])[series.codes]
-            self._leave_out(block, kept, other, "a series that is not among the features")
-        return series
+        with Text(part.path, self._options.encoding, note) as text:
+            yield Roles(text, part.fields, self._settings, self._options)
 
-    def _labels(self, block: Block, columns: list[Column], kept: Mask, if_empty: str) -> Labels:
-        parts = [self._names(block, column) for column in columns]
-        labels = parts[0]
-        if len(parts) > 1:
-            codes = np.column_stack([part.codes for part in parts])
-            distinct, which = np.unique(codes, axis=0, return_inverse=True)
-            own = [Labels(part.names, distinct[:, i]).tolist() for i, part in enumerate(parts)]
-            keys = [joined_key(list(n)) if all(n) else b"" for n in zip(*own, strict=True)]
-            labels = Labels(keys, which.ravel())
-        if not all(labels.names):
-            empty = np.array([not name for name in labels.names])[labels.codes]
-            self._leave_out(block, kept, empty, if_empty)
-        for name in self._look_alikes.among(labels.names):
-            self.text.note(
-                f"{name!r} is spelt in two ways that look alike, with different Unicode "
-                "characters, and they count apart; respell one if they are the same"
-            )
-        return labels
+    def _each(self) -> Iterator[Roles]:
+        with self.roles.text:
+            yield self.roles
+        for part in self._parts[1:]:
+            with self._opened(part) as roles:
+                yield roles
 
-    def _names(self, block: Block, column: Column) -> Labels:
-        cells, codes = block.coded(column)
-        with suppress(TypeError, UnicodeError):
-            names = list(map(str.encode, map(str.strip, cells)))
-            if max(map(len, names)) <= MAX_KEY_BYTES:
-                return Labels(names, codes)
-        names = []
-        for i, cell in enumerate(cells):
-            cell = cell.strip() if isinstance(cell, str) else cell
+    def _line_up(self, named_one_by_one: bool) -> None:
+        """Settle what several files are to each other: series side by side, or parts of a table."""
+        if self.is_pipe:
+            raise CovstreamError("a pipe cannot be read with other files; save it to a file first")
+        settings, options = self._settings, self._options
+        has_series = bool(options.series_column or settings.series_field)
+        has_key = options.key_column is not None or bool(settings.key_field)
+        names = {part.fields[FILE_NAME] for part in self._parts}
+        are_features = settings.sample and settings.features and names >= set(settings.features)
+        if not has_series and (options.value_column or are_features):
+            self._take_as_series(options.value_column)
+            has_series = True
+        looks = self._looks()
+        if has_series:
+            return
+        if named_one_by_one and not has_key and not settings.stream:
+            if settings.sample and all(len(own) == 1 for own in looks.values()):
+                self._take_as_series(next(iter(settings.features), None))
+                self._settings = settings.model_copy(update={"features": ()})
+                self.note("to read them as parts of one table instead, give --stream")
+                return
+            self.note(f"read as one table; for a stream each, give --key-column {FILE_NAME}")
+        features = tuple(dict.fromkeys(name for own in looks.values() for name in own))
+        if len(features) > MAX_FEATURES:
+            problem = f"{self.name} have {len(features)} numeric columns"
+            raise CovstreamError(f"{problem}; choose at most {MAX_FEATURES} with --features")
+        for path, own in looks.items():
+            if lacking := [name for name in features if name not in own]:
+                self.note(f"it has no numbers for {listed(lacking)}, so they are missing", path)
+        self._features = features
+
+    def _take_as_series(self, value: str | None) -> None:
+        self._options = replace(self._options, series_column=FILE_NAME, value_column=value)
+        self.note("each is a series, named after its file")
+
+    def _looks(self) -> dict[str, tuple[str, ...]]:
+        """Each file's features. Files with no rows, which Spark may write, are dropped."""
+        looks = {}
+        for part in self._parts:
             try:
-                names.append(b"" if cell in ("", None, ABSENT) else stream_key(cell, ""))
-            except Unusable:
-                problem = f"cannot be a name, which is text or an integer of {MAX_KEY_BYTES} bytes"
-                at = int((codes == i).argmax())
-                raise self._error(block, at, [column], f"{problem} at most") from None
-        return Labels(names, codes)
+                with self._opened(part, quiet=True) as roles:
+                    looks[part.path] = roles.features
+            except NoRows:
+                self.note(f"{part.path} has no rows, and is passed over")
+        self._parts = [part for part in self._parts if part.path in looks]
+        if not looks:
+            raise CovstreamError(f"{self.name}: no file has rows of data")
+        return looks
 
-    def _leave_out(self, block: Block, kept: Mask, rows: Mask, why: str) -> None:
-        if (rows := rows & kept).any():
-            self._left_out[why] += int(rows.sum())
-            self._first_left_out.setdefault(why, int(block.lines[rows.argmax()]))
-            kept &= ~rows
-
-    def _values(self, block: Block, kept: Mask) -> Floats:
-        rows = block.numbers()
-        if rows is None:
-            columns = [block.cells(column) for column in self.roles.values]
-            self._numbers.learn(cell for cells in columns for cell in cells)
-            rows = np.array([self._column(block, k, own, kept) for k, own in enumerate(columns)]).T
-        for k, marks in enumerate(self._marks):
-            if values := marks.values(self._numbers.decimal):
-                rows[np.isin(rows[:, k], values), k] = np.nan
-        return rows
-
-    def _column(self, block: Block, k: int, cells: list[Any], kept: Mask) -> Floats:
-        if (values := self._numbers.read_plain(cells)) is not None:
-            return values
-        values, marks = np.full(len(cells), np.nan), self._marks[k]
-        for i in np.flatnonzero(kept).tolist():
-            try:
-                values[i] = self._numbers.read(cells[i], marks)
-            except ValueError as error:
-                raise self._error(block, i, [self.roles.values[k]], str(error)) from None
-        return values
-
-    def _lenient(self, row: Line) -> Floats:
-        values = np.full(len(self._marks), np.nan)
-        for k, column in enumerate(self.roles.values):
-            with suppress(ValueError):
-                values[k] = self._numbers.read(column.cell(row[1]), self._marks[k])
-        return values
-
-    def _event_times(self, block: Block, kept: Mask) -> Ints:
-        columns = self.roles.time
-        times = block.event_times(columns, self._times)
-        if (unread := (times == UNREAD) & kept).any():
-            at, problem = int(unread.argmax()), "is not a time"
-            try:
-                self._times.read(block.joined_cells(columns)[at])
-            except ValueError as error:
-                problem = str(error)
-            raise self._error(block, at, columns, problem)
-        if self._unit_in_doubt and in_1970(times):
-            self._unit_in_doubt = False
-            self._note_1970(block.cells(columns[0])[0], columns[0])
-        return times
-
-    def _note_1970(self, cell: Any, column: Column) -> None:
-        if is_number(cell):
-            self.text.note(
-                f"{column.name} holds small numbers, which as seconds land in 1970; "
-                "give their unit with --time-format, such as excel for a spreadsheet's dates"
-            )
-
-    def _check_unsettled(self, block: Block, known: int) -> None:
-        """A pipe cannot be read ahead, so its features were chosen by its first rows."""
-        roles = self.roles
-        for column in roles.unsettled + roles.table.columns[known:]:
-            marks = roles.marks(column)
-            if any(is_number(cell) and cell not in marks for cell in block.coded(column)[0]):
-                at = [is_number(c) and c not in marks for c in block.cells(column)].index(True)
-                problem = "is in a column that was empty so far; say which count with --features"
-                raise self._error(block, at, [column], problem)
+    def _widened(self, chunk: Chunk, features: tuple[str, ...]) -> Chunk:
+        if features == self._features:
+            return chunk._replace(features=features)
+        places = {name: k for k, name in enumerate(self._features)}
+        rows = np.full((len(chunk.rows), len(places)), np.nan)
+        rows[:, [places[name] for name in features]] = chunk.rows
+        return chunk._replace(rows=rows, features=self._features)
 
     def _check_outcome(self) -> None:
-        seen = sorted(map(stream_name, self._series_seen))
-        for name in self.roles.features if self.is_long else ():
+        seen = sorted(map(stream_name, self._findings.series))
+        for name in self._features if self.is_long and seen else ():
             if name not in seen:
-                near = nearest(name, seen)
-                problem = f"has no series {name!r}" + (f"; the nearest is {near!r}" if near else "")
+                problem = f"has no series {name!r}; the nearest is {nearest(name, seen)!r}"
                 if not self.rows_read:
-                    raise CovstreamError(f"{self.text.name} {problem}, of {listed(seen)}")
-                self.text.note(f"it {problem}")
+                    raise CovstreamError(f"{self.name} {problem}, of {listed(seen)}")
+                self.note(f"it {problem}")
         if not self.rows_read:
-            reasons = "; ".join(self.remarks())
-            raise CovstreamError(f"{self.text.name} has no row to use; {reasons}")
-
-    def _error(self, block: Block, at: int, columns: list[Column], problem: str) -> CovstreamError:
-        cell = block.joined_cells(columns)[at]
-        shown = "nothing" if cell is ABSENT else reprlib.repr(cell)
-        where = " and ".join(column.label for column in columns)
-        return self.text.error(int(block.lines[at]), f"{shown} {problem}", where)
+            raise CovstreamError(f"{self.name} has no row to use; {'; '.join(self.remarks())}")

@@ -14,15 +14,15 @@ class Tally:
         self.used = self.skipped = 0
         self.missing = np.zeros(len(features), np.int64)
 
-    def add(self, rows: Floats, sign: int = 1) -> None:
+    def add(self, rows: Floats) -> None:
         gaps = np.isnan(rows)
         skipped = 0
         if gaps.any():
             pairwise = self._settings.incomplete_rows == "pairwise"
             skipped = int((gaps.all(axis=1) if pairwise else gaps.any(axis=1)).sum())
-            self.missing += sign * gaps.sum(axis=0)
-        self.used += sign * (len(rows) - skipped)
-        self.skipped += sign * skipped
+            self.missing += gaps.sum(axis=0)
+        self.used += len(rows) - skipped
+        self.skipped += skipped
 
     def summary(self) -> str:
         """The rows used and skipped, and the feature most to blame."""
@@ -43,7 +43,9 @@ class Tally:
         settings = self._settings
         if self.skipped <= self.used or len(self._features) == 1:
             return []
-        if not settings.sample:
+        if settings.change and not settings.fill:  # a fill would invent changes of zero
+            align = "--features with only the series that share a calendar, or a longer --sample"
+        elif not settings.sample:
             align = "--sample (SAMPLE) and --fill (FILL) to join rows that are near in time"
         elif settings.fill:
             align = "a longer --fill (FILL) or --sample (SAMPLE)"

@@ -1,1 +1,1 @@
-"""Kafka clients, topics, and the one reader that the worker and the subscriber share."""
+"""Kafka clients, an application's topics and offsets, and the one reader that all share."""

@@ -7,7 +7,7 @@ import atexit
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
 _EXIT_SECONDS = 2
@@ -23,12 +23,16 @@ def in_background(name: str, work: Callable[[], _Result]) -> Future[_Result]:
             future.set_result(work())
         except BaseException as error:
             future.set_exception(error)
-        finally:
-            _unfinished.discard(future)
 
-    _unfinished.add(future)  # type: ignore[arg-type]
+    finish_before_exit(future)
     threading.Thread(target=run, name=name, daemon=True).start()
     return future
+
+
+def finish_before_exit(future: Future[Any]) -> None:
+    """A client that calls back into Python while Python shuts down crashes the process."""
+    _unfinished.add(future)
+    future.add_done_callback(_unfinished.discard)
 
 
 @atexit.register

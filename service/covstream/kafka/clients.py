@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
@@ -104,18 +104,28 @@ def _variable(name: str) -> str:
     return KAFKA_PREFIX + name.upper().replace(".", "_")
 
 
-def consumer(settings: Settings, defaults: dict[str, Any] | None = None) -> Consumer:
+def consumer(
+    settings: Settings,
+    defaults: dict[str, Any] | None = None,
+    kind: Callable[[dict[str, Any]], Any] = Consumer,
+) -> Consumer:
     """A `read_committed` consumer that commits nothing by itself.
 
     It joins no group unless it subscribes. `COVSTREAM_KAFKA_*` goes on top of `defaults`.
     """
     group = {"group.id": f"{settings.application_id}.reader"}
-    return _build(Consumer, settings, _CONSUMER | group | (defaults or {}))
+    client: Consumer = _build(kind, settings, _CONSUMER | group | (defaults or {}))
+    return client
 
 
-def producer(settings: Settings, defaults: dict[str, Any] | None = None) -> Producer:
+def producer(
+    settings: Settings,
+    defaults: dict[str, Any] | None = None,
+    kind: Callable[[dict[str, Any]], Any] = Producer,
+) -> Producer:
     """An idempotent producer that partitions as Java's does."""
-    return _build(Producer, settings, _PRODUCER | (defaults or {}))
+    client: Producer = _build(kind, settings, _PRODUCER | (defaults or {}))
+    return client
 
 
 def produce(client: Producer, record: Outgoing) -> None:
@@ -142,28 +152,40 @@ def delivery_error(error: KafkaError | None, message: Message) -> KafkaError | N
     return error
 
 
-def deliver(settings: Settings, record: Outgoing) -> None:
-    """Produce one record, outside any transaction, and wait for it. Raises KafkaException."""
-    errors: list[KafkaError | None] = []
+def deliver(settings: Settings, records: Iterable[Outgoing]) -> dict[tuple[str, int], int]:
+    """Produce records outside any transaction, and wait for them. Raises KafkaException.
+
+    Returns the last offset that was written in each partition.
+    """
+    last_offsets: dict[tuple[str, int], int] = {}
+    failures: list[tuple[KafkaError, str | None]] = []
 
     def note(error: KafkaError | None, message: Message) -> None:
-        errors.append(delivery_error(error, message))
+        if error := delivery_error(error, message):
+            failures.append((error, message.topic()))
+        else:
+            last_offsets[message.topic() or "", message.partition() or 0] = message.offset() or 0
 
-    client = producer(
-        settings, {"message.timeout.ms": 1000 * _DELIVERY_SECONDS, "on_delivery": note}
-    )
-    produce(client, record)
-    client.flush(_DELIVERY_SECONDS + 1)
-    if error := errors[0] if errors else KafkaError(KafkaError._MSG_TIMED_OUT):
-        raise_if_denied(error, f"writing to topic {record.topic}")
+    config = {
+        "message.timeout.ms": 1000 * _DELIVERY_SECONDS,
+        "queue.buffering.max.kbytes": 64 << 10,
+    }
+    client = producer(settings, config | {"on_delivery": note})
+    for record in records:
+        produce(client, record)
+    if client.flush(_DELIVERY_SECONDS + 1) and not failures:
+        raise KafkaException(KafkaError(KafkaError._MSG_TIMED_OUT))
+    for error, topic in failures:
+        raise_if_denied(error, f"writing to topic {topic}")
         raise KafkaException(error)
+    return last_offsets
 
 
 def raise_if_denied(error: KafkaError, action: str) -> None:
     """Raise CovstreamError if the error is for want of an ACL."""
     if error.name().endswith("AUTHORIZATION_FAILED"):
         raise CovstreamError(
-            f"{action} was denied: {error.str()}; grant the ACLs in docs/operations.md"
+            f"{action} was denied: {error.str()}; grant the ACLs in docs/reference/operations.md"
         )
 
 

@@ -11,7 +11,7 @@ from covstream.kafka.background import in_background
 from covstream.kafka.replies import REQUEST_SECONDS, answer, no_answer
 from covstream.settings import Settings
 
-Place = tuple[str, int]
+TopicAndPartition = tuple[str, int]
 """A topic and one of its partitions."""
 
 
@@ -23,26 +23,30 @@ class Extent(NamedTuple):
     end: int
 
 
-def place_name(place: Place) -> str:
-    return f"{place[0]}[{place[1]}]"
+def partition_name(tp: TopicAndPartition) -> str:
+    return f"{tp[0]}[{tp[1]}]"
 
 
-def extents(admin: AdminClient, places: Collection[Place]) -> dict[Place, Extent]:
+def extents(
+    admin: AdminClient, tps: Collection[TopicAndPartition]
+) -> dict[TopicAndPartition, Extent]:
     """Raises KafkaException unless every partition's leader answers."""
-    firsts = _list(admin, places, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
-    return {place: Extent(firsts[place], end) for place, end in ends(admin, places).items()}
+    firsts = _list(admin, tps, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
+    return {tp: Extent(firsts[tp], end) for tp, end in ends(admin, tps).items()}
 
 
-def ends(admin: AdminClient, places: Collection[Place]) -> dict[Place, int]:
+def ends(admin: AdminClient, tps: Collection[TopicAndPartition]) -> dict[TopicAndPartition, int]:
     """Raises KafkaException unless every partition's leader answers."""
-    return _list(admin, places, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+    return _list(admin, tps, OffsetSpec.latest())  # type: ignore[no-untyped-call]
 
 
-def _list(admin: AdminClient, places: Collection[Place], which: OffsetSpec) -> dict[Place, int]:
-    if not places:
+def _list(
+    admin: AdminClient, tps: Collection[TopicAndPartition], which: OffsetSpec
+) -> dict[TopicAndPartition, int]:
+    if not tps:
         return {}
     requests = admin.list_offsets(
-        {TopicPartition(*place): which for place in places},
+        {TopicPartition(*tp): which for tp in tps},
         isolation_level=IsolationLevel.READ_UNCOMMITTED,
         request_timeout=REQUEST_SECONDS,
     )
@@ -50,15 +54,15 @@ def _list(admin: AdminClient, places: Collection[Place], which: OffsetSpec) -> d
         (asked.topic, asked.partition): answer(request, f"topic {asked.topic}").offset
         for asked, request in requests.items()
     }
-    for place in places:
-        if found.get(place, -1) < 0:  # how the client reports a leader that did not answer
-            raise no_answer(f"the offsets of {place_name(place)}")
+    for tp in tps:
+        if found.get(tp, -1) < 0:  # how the client reports a leader that did not answer
+            raise no_answer(f"the offsets of {partition_name(tp)}")
     return found
 
 
 def committed(
-    settings: Settings, group: str, places: Collection[Place]
-) -> dict[Place, TopicPartition]:
+    settings: Settings, group: str, tps: Collection[TopicAndPartition]
+) -> dict[TopicAndPartition, TopicPartition]:
     """The group's offsets, negative where it has none. Raises KafkaException.
 
     The cluster holds an offset back while a transaction may still change it.
@@ -66,13 +70,13 @@ def committed(
     # Not the admin client, which crashes the process once the group's coordinator has moved.
     consumer = clients.consumer(settings, {"group.id": group})
     try:
-        replies = consumer.committed([TopicPartition(*place) for place in places], REQUEST_SECONDS)
+        replies = consumer.committed([TopicPartition(*tp) for tp in tps], REQUEST_SECONDS)
     finally:
         in_background("close", consumer.close)
     found = {(reply.topic, reply.partition): reply for reply in replies}
-    for place in places:
-        if place not in found:
-            raise no_answer(f"the offset of group {group} in {place_name(place)}")
-        if error := found[place].error:
+    for tp in tps:
+        if tp not in found:
+            raise no_answer(f"the offset of group {group} in {partition_name(tp)}")
+        if error := found[tp].error:
             raise KafkaException(error)
     return found

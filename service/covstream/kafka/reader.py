@@ -5,14 +5,14 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from covstream.kafka import clients
 from covstream.kafka.background import in_background
-from covstream.kafka.offsets import Place, extents, place_name
+from covstream.kafka.offsets import TopicAndPartition, extents, partition_name
 from covstream.kafka.replies import no_answer
 from covstream.settings import Settings
 
@@ -33,40 +33,48 @@ _MOVED = {
 class Displaced(Exception):
     """The offset to read next is no longer in its partition."""
 
-    def __init__(self, place: Place) -> None:
-        self.place = place
+    def __init__(self, tp: TopicAndPartition) -> None:
+        self.tp = tp
+
+
+class Notice(NamedTuple):
+    """What a consumer gives in place of a record: an error, or word of a partition's end."""
+
+    tp: TopicAndPartition
+    offset: int
+    error: KafkaError
 
 
 class Reader:
     """Any step back starts a new client, so nothing fetched before it is ever returned."""
 
     def __init__(self, settings: Settings, tuning: dict[str, Any] | None = None) -> None:
-        self.positions: dict[Place, int] = {}
+        self.positions: dict[TopicAndPartition, int] = {}
         """The next offset of each partition, past transaction markers and aborted records."""
         self._settings = settings
         self._tuning = tuning
         self._consumer: Consumer | None = None
-        self._ends: dict[Place, int] = {}
-        self._paused: set[Place] = set()
+        self._ends: dict[TopicAndPartition, int] = {}
+        self._paused: set[TopicAndPartition] = set()
 
-    def read_from(self, positions: dict[Place, int]) -> None:
+    def read_from(self, positions: dict[TopicAndPartition, int]) -> None:
         """Read just these partitions from now on, each from its offset."""
         self.close()
         self.positions = dict(positions)
-        self._ends = {place: end for place, end in self._ends.items() if place in positions}
+        self._ends = {tp: end for tp, end in self._ends.items() if tp in positions}
 
-    def add(self, positions: dict[Place, int]) -> None:
+    def add(self, positions: dict[TopicAndPartition, int]) -> None:
         """Read these partitions as well. None of them is being read yet."""
         self.positions |= positions
         if self._consumer and positions:
             self._consumer.incremental_assign(_listed(positions))
 
-    def pause(self, places: Collection[Place]) -> None:
+    def pause(self, tps: Collection[TopicAndPartition]) -> None:
         """Fetch none of these partitions for now, and all of the others."""
-        paused = self.positions.keys() & places
+        paused = self.positions.keys() & tps
         if self._consumer and paused != self._paused:
-            self._consumer.pause([TopicPartition(*place) for place in paused - self._paused])
-            self._consumer.resume([TopicPartition(*place) for place in self._paused - paused])
+            self._consumer.pause([TopicPartition(*tp) for tp in paused - self._paused])
+            self._consumer.resume([TopicPartition(*tp) for tp in self._paused - paused])
         self._paused = paused
 
     def poll(self, most: int, timeout: float) -> list[Message]:
@@ -76,41 +84,28 @@ class Reader:
         """
         if not self.positions:
             return []
-        if self._consumer is None:
-            self._consumer = clients.consumer(self._settings, self._tuning)
-            self._consumer.assign(_listed(self.positions))
-            paused, self._paused = self._paused, set()
-            self.pause(paused)
-        messages = self._consumer.consume(most, timeout)
-        reached = self._consumer.position(_listed(self.positions))
+        messages, notices = self._opened().consume(most, timeout), []
         if any(map(Message.error, messages)):
-            for message in messages:
-                if (error := message.error()) is None:
-                    continue
-                place = message.topic() or "", message.partition() or 0
-                if error.code() == KafkaError._PARTITION_EOF:
-                    reached.append(TopicPartition(*place, message.offset() or 0))
-                elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:  # it joins no group
-                    self._start_over(place, error)
-                    return []
+            notices = [
+                Notice((m.topic() or "", m.partition() or 0), m.offset() or 0, error)
+                for m in messages
+                if (error := m.error())
+            ]
             messages = [message for message in messages if not message.error()]
-        for found in reached:
-            place = found.topic, found.partition
-            self.positions[place] = max(self.positions[place], found.offset)
-        return messages
+        return messages if self._advance(notices) else []
 
-    def ends(self) -> dict[Place, int]:
+    def ends(self) -> dict[TopicAndPartition, int]:
         """Where each partition ended at its last fetch, open transactions included."""
-        for place in self.positions if self._consumer else ():
+        for tp in self.positions if self._consumer else ():
             assert self._consumer
-            _, end = self._consumer.get_watermark_offsets(TopicPartition(*place), cached=True)
+            _, end = self._consumer.get_watermark_offsets(TopicPartition(*tp), cached=True)
             if end >= 0:
-                self._ends[place] = end
+                self._ends[tp] = end
         return self._ends
 
-    def lags(self) -> dict[Place, int]:
+    def lags(self) -> dict[TopicAndPartition, int]:
         """How far behind each partition is, as of its last fetch."""
-        return {place: max(0, end - self.positions[place]) for place, end in self.ends().items()}
+        return {tp: max(0, end - self.positions[tp]) for tp, end in self.ends().items()}
 
     def close(self) -> None:
         if self._consumer is not None:
@@ -118,30 +113,55 @@ class Reader:
             in_background("close", self._consumer.close)
             self._consumer = None
 
-    def _start_over(self, place: Place, error: KafkaError) -> None:
+    def _new_consumer(self) -> Consumer:
+        return clients.consumer(self._settings, self._tuning)
+
+    def _opened(self) -> Consumer:
+        if self._consumer is None:
+            self._consumer = self._new_consumer()
+            self._consumer.incremental_assign(_listed(self.positions))
+            paused, self._paused = self._paused, set()
+            self.pause(paused)
+        return self._consumer
+
+    def _advance(self, notices: list[Notice]) -> bool:
+        """Move past what has just been consumed; false if that must be read again instead."""
+        reached = self._opened().position(_listed(self.positions))
+        for tp, offset, error in notices:
+            if error.code() == KafkaError._PARTITION_EOF:
+                reached.append(TopicPartition(*tp, offset))
+            elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:  # it joins no group
+                self._start_over(tp, error)
+                return False
+        for found in reached:
+            tp = found.topic, found.partition
+            self.positions[tp] = max(self.positions[tp], found.offset)
+        return True
+
+    def _start_over(self, tp: TopicAndPartition, error: KafkaError) -> None:
         self.close()
-        clients.raise_if_denied(error, f"reading topic {place[0]}")
-        if error.code() in _MOVED and place in self.positions:
-            raise Displaced(place)
-        log.warning("reading %s again after: %s", place_name(place), error.str())
+        clients.raise_if_denied(error, f"reading topic {tp[0]}")
+        if error.code() in _MOVED and tp in self.positions:
+            raise Displaced(tp)
+        log.warning("reading %s again after: %s", partition_name(tp), error.str())
 
 
-def _listed(positions: dict[Place, int]) -> list[TopicPartition]:
-    return [TopicPartition(*place, offset) for place, offset in positions.items()]
+def _listed(positions: dict[TopicAndPartition, int]) -> list[TopicPartition]:
+    return [TopicPartition(*tp, offset) for tp, offset in positions.items()]
 
 
 def scan(
-    settings: Settings, admin: AdminClient, place: Place, cancelled: threading.Event
+    settings: Settings, admin: AdminClient, tp: TopicAndPartition, cancelled: threading.Event
 ) -> Iterator[Message]:
     """Every committed record that is in a partition now. Waits a while for open transactions.
 
     Raises KafkaException, or InterruptedError once cancelled.
     """
-    first, listed_end = extents(admin, [place])[place]
+    first, listed_end = extents(admin, [tp])[tp]
     if first == listed_end:
         return
     with closing(Reader(settings, TO_THE_END | {"max.partition.fetch.bytes": 8 << 20})) as reader:
-        reader.read_from({place: first})
+        reader.read_from({tp: first})
         # A leader that has just been deposed lists too early an end, so a fetch must agree.
         fetched_end, position, moved_at = None, first, time.monotonic()
         while fetched_end is None or position < max(listed_end, fetched_end):
@@ -150,13 +170,13 @@ def scan(
             try:
                 yield from reader.poll(2000, 0.01)
             except Displaced:
-                raise no_answer(f"offset {position} of {place_name(place)}") from None
-            fetched_end = fetched_end or reader.ends().get(place)
-            if reader.positions[place] > position:
-                position, moved_at = reader.positions[place], time.monotonic()
+                raise no_answer(f"offset {position} of {partition_name(tp)}") from None
+            fetched_end = fetched_end or reader.ends().get(tp)
+            if reader.positions[tp] > position:
+                position, moved_at = reader.positions[tp], time.monotonic()
             elif time.monotonic() - moved_at > STALL_SECONDS:
                 raise no_answer(
-                    f"{place_name(place)}, which an open transaction or an absent broker holds back"
+                    f"{partition_name(tp)}, held back by an open transaction or an absent broker"
                 )
 
 

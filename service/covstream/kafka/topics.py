@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
@@ -10,9 +10,11 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, Resourc
 
 from covstream.errors import CovstreamError
 from covstream.kafka import clients
-from covstream.kafka.offsets import ends
+from covstream.kafka.offsets import TopicAndPartition, ends
 from covstream.kafka.replies import REQUEST_SECONDS, Gone, answer, no_answer, patiently
 from covstream.records.messages import MAX_CHUNK_BYTES
+from covstream.records.origin import NO_ID
+from covstream.records.wide import is_wide
 from covstream.settings import PREFIX, Settings
 
 log = logging.getLogger(__name__)
@@ -20,8 +22,6 @@ Config = Mapping[str, str]
 
 RECORD_BYTES = MAX_CHUNK_BYTES + 50_000
 """The least `max.message.bytes` of the topics that covstream writes."""
-NO_ID = "AAAAAAAAAAAAAAAAAAAAAA"
-"""The id of every topic on a cluster that has no topic ids yet."""
 _KAFKA_DEFAULT_BYTES = 1_048_588
 _COMPACTED = {"cleanup.policy": "compact"}
 _KEPT = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
@@ -66,6 +66,11 @@ def partition_count(admin: AdminClient, name: str) -> int:
     if not topic or not topic.partitions:
         raise no_answer(f"topic {name}")
     return len(topic.partitions)
+
+
+def partitions_of(admin: AdminClient, names: Iterable[str]) -> list[TopicAndPartition]:
+    """Raises as `partition_count`."""
+    return [(name, number) for name in names for number in range(partition_count(admin, name))]
 
 
 def describe(admin: AdminClient, name: str) -> Topic | None:
@@ -133,8 +138,19 @@ def ensure_delta_topic(admin: AdminClient, settings: Settings, partitions: int) 
     return topic
 
 
-def ensure_user_topics(admin: AdminClient, settings: Settings, snapshot_bytes: int) -> None:
-    """The input, output and dead-letter topics."""
+def written_topics(settings: Settings) -> list[str]:
+    """Those that a worker with these settings may write to."""
+    names = [settings.delta_topic, settings.checkpoint_topic]
+    names += [settings.output_topic, settings.dead_letter_topic]
+    if is_wide(len(settings.features) or settings.max_features):
+        names.append(settings.matrix_topic)
+    return names + [settings.anomaly_topic] * bool(settings.anomaly_rate)
+
+
+def ensure_user_topics(
+    admin: AdminClient, settings: Settings, snapshot_bytes: int, delta_partitions: int
+) -> None:
+    """The input topics, and all that subscribers read."""
     for name in settings.input_topics:
         _ensure(admin, settings, name, settings.partitions, {}, {})
     needed = _COMPACTED | {"max.message.bytes": str(max(snapshot_bytes, _KAFKA_DEFAULT_BYTES))}
@@ -146,6 +162,14 @@ def ensure_user_topics(admin: AdminClient, settings: Settings, snapshot_bytes: i
     name = settings.dead_letter_topic
     _ensure(admin, settings, name, 1, {}, {})
     _check(admin, name, RECORD_BYTES, {"cleanup.policy": "delete"}, "dead letters would be lost")
+    if (name := settings.anomaly_topic) in written_topics(settings):
+        _ensure(admin, settings, name, settings.partitions, {}, {})
+        _check(admin, name, RECORD_BYTES, {"cleanup.policy": "delete"}, "events would be lost")
+    if (name := settings.matrix_topic) in written_topics(settings):
+        topic = _ensure(admin, settings, name, delta_partitions, _COMPACTED, _PROMPT_COMPACTION)
+        _check(admin, name, RECORD_BYTES, {}, "")
+        if topic.partitions < delta_partitions:
+            raise Gone(f"topic {name} needs {delta_partitions} partitions; add the missing ones")
 
 
 def _ensure(

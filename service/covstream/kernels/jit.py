@@ -12,15 +12,16 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import types
-from numba.core import codegen, compiler, event, registry
+from numba.core import caching, codegen, compiler, event, registry, runtime
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 Records = NDArray[np.void]
 """An array with named fields. In a kernel, its items are views, as they are in NumPy."""
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_IMPORT = re.compile(rb"^from covstream\.(\w+)(?:\.| import )(\w+)", re.MULTILINE)
+_IMPORT = re.compile(rb"^from covstream\.([\w.]+) import (\w*)", re.MULTILINE)
 
 
 def kernel(function: _Function) -> _Function:
@@ -108,6 +109,17 @@ class _Kernel(registry.CPUDispatcher):  # type: ignore[misc]
         return self.callee._numba_type_
 
 
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Machine code needs only Numba's runtime.
+
+        Numba would first load all that its compiler needs, and SciPy, which doubles a warm start.
+        """
+        runtime.rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 def _compiled(function: _Function, **options: object) -> _Function:
     # Numba sees a change to a kernel's own file, but not to the files that it imports. Naming each
     # cache entry after them all keeps stale machine code from being run.
@@ -117,7 +129,7 @@ def _compiled(function: _Function, **options: object) -> _Function:
     options = options | {"no_cpython_wrapper": True}
     entry.callee = _Callee(function, targetoptions=options, pipeline_class=_Compiler)
     with suppress(RuntimeError):  # no cache folder is writable
-        entry.enable_caching()
+        entry._cache = _Cache(function)
     return cast(_Function, entry)
 
 
@@ -127,5 +139,10 @@ def _stamp(path: Path) -> int:
     if not path.is_file():
         return 0
     source, package = path.read_bytes(), Path(__file__).parents[1]
-    imports = (package / a.decode() / f"{b.decode()}.py" for a, b in _IMPORT.findall(source))
-    return zlib.crc32(source + repr([_stamp(module) for module in imports]).encode())
+    stamps = []
+    for module, name in _IMPORT.findall(source):
+        found = package.joinpath(*module.decode().split("."))
+        if found.is_dir():
+            found /= name.decode()
+        stamps.append(_stamp(found.with_suffix(".py")))
+    return zlib.crc32(source + repr(stamps).encode())

@@ -109,3 +109,14 @@ class KeyNumbers:
         _number(keys.text, keys.starts, keys.ends, *known, self._seed, numbers)
         self._count = int(self._table[-1])
         return numbers
+
+
+def distinct(strings: Strings) -> tuple[list[bytes], Ints]:
+    """The different strings, and which of them each one is.
+
+    >>> distinct(Strings.of([b"x", b"y", b"x"]))
+    ([b'x', b'y'], array([0, 1, 0]))
+    """
+    known = KeyNumbers()
+    numbers = known.of(strings)
+    return known.keys.tolist(), numbers

@@ -9,6 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from covstream.kernels.jit import inner
 from covstream.kernels.lanes import address, repeated
 
 Text = NDArray[np.uint8]
@@ -64,3 +65,12 @@ def copy_span(_: Any, target: Any, to: Any, text: Any, at: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(target, types.int64, text, types.int64), emit
+
+
+@inner
+def same_bytes(known: Text, a: int, text: Text, b: int, size: int) -> bool:
+    """Whether `known[a:]` repeats at `text[b:]`. It reads no word past the first that differs."""
+    while size > 8 and eight_bytes(known, a) == eight_bytes(text, b):
+        a, b, size = a + 8, b + 8, size - 8
+    difference = eight_bytes(known, a) ^ eight_bytes(text, b)
+    return bool(size <= 8 and difference << np.uint64(64 - 8 * size) == 0)

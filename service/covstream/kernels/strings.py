@@ -8,13 +8,16 @@ from dataclasses import dataclass
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
+from covstream.kernels.foreign import address_of, copy_memory
 from covstream.kernels.jit import Ints, inner, inplace
 from covstream.kernels.scanning import PADDING, Text
 
 _u = np.uint64
 _SHORT_ARRAY, _ARRAY_16, _ARRAY_32 = 0x90, 0xDC, 0xDD
-_BINARY_32, _HEAD_32 = 0xC6, 5
+_NIL, _BINARY_8, _BINARY_32, _HEAD_32 = 0xC0, 0xC4, 0xC6, 5
+LONGEST_HEAD = _HEAD_32
 _HEADS = np.zeros(256, np.int64)
 """By tag, the bytes that the tag and the length take: for nil and the three kinds of binary."""
 _HEADS[[0xC0, 0xC4, 0xC5, 0xC6]] = 1, 2, 3, 5
@@ -55,6 +58,19 @@ def copy_bytes(target: Text, at: int, text: Text, start: int, end: int) -> int:
     return at + end - start
 
 
+@inner
+def append_from(target: Text, at: int, address: int, size: int) -> int:
+    """Write a string from C's memory as `Strings.of` would, and return the position after it."""
+    tag = _BINARY_8 + (size >= 1 << 8) + (size >= 1 << 16) if address else _NIL
+    target[_u(at)], start = tag, at + _HEADS[_u(tag)]
+    for j in range(at + 1, start):
+        target[_u(j)] = size >> 8 * (start - 1 - j)
+    if address == 0:
+        return int(start)
+    copy_memory(address_of(target, start), address, size)
+    return int(start + size)
+
+
 @inplace
 def _join(target: Text, text: Text, starts: Ints, ends: Ints) -> None:
     at = 0
@@ -63,12 +79,12 @@ def _join(target: Text, text: Text, starts: Ints, ends: Ints) -> None:
 
 
 @inplace
-def _gather(target: Text, bounds: Ints, text: Text, starts: Ints, ends: Ints) -> None:
+def _gather(target: Text, bounds: Ints, text: Text, starts: Ints, ends: Ints, gap: int) -> None:
     at = 0
     for i in range(len(bounds) - 1):
-        head, at = at, at + _HEAD_32 - 1
+        head, at = at, at + _HEAD_32 - gap
         for k in range(len(starts)):
-            at = copy_bytes(target, at + 1, text, starts[k, i], max(starts[k, i], ends[k, i]))
+            at = copy_bytes(target, at + gap, text, starts[k, i], max(starts[k, i], ends[k, i]))
         target[_u(head)], bounds[i + 1] = _BINARY_32, at
         for j in range(1, _HEAD_32):
             target[_u(head + j)] = (at - head - _HEAD_32) >> 8 * (_HEAD_32 - 1 - j)
@@ -83,20 +99,22 @@ class Strings:
     ends: Ints
 
     @staticmethod
-    def of(strings: Sequence[bytes | None]) -> "Strings":
+    def of(strings: "Strings | Sequence[bytes | None]") -> "Strings":
         """None has size 0."""
+        if isinstance(strings, Strings):
+            return strings
         _ENCODER.encode_into(strings, packed := bytearray())
         return Strings.unpack(packed, len(strings))
 
     @staticmethod
-    def of_spans(text: Text, starts: Ints, ends: Ints, count: int) -> "Strings":
-        """String i is `text[starts[k, i] : ends[k, i]]` for each k, joined by NULs.
+    def of_spans(text: Text, starts: Ints, ends: Ints, count: int, gap: int = 1) -> "Strings":
+        """String i is `text[starts[k, i] : ends[k, i]]` for each k, joined by `gap` NULs.
 
         Its head is always the longest kind, so it equals only strings that are made this way.
         """
         size = np.maximum(ends[:, :count] - starts[:, :count], 0).sum()
-        target = np.zeros(size + count * (_HEAD_32 + len(starts)) + len(PADDING), np.uint8)
-        _gather(target, bounds := np.zeros(count + 1, np.int64), text, starts, ends)
+        target = np.zeros(size + count * (_HEAD_32 + gap * len(starts)) + len(PADDING), np.uint8)
+        _gather(target, bounds := np.zeros(count + 1, np.int64), text, starts, ends, gap)
         return Strings(target, bounds[:-1], bounds[1:])
 
     @staticmethod
@@ -131,6 +149,36 @@ class Strings:
 
     def tolist(self) -> list[bytes]:
         return [string or b"" for string in _DECODER.decode(self.pack())]
+
+    def get(self, i: int) -> bytes | None:
+        start = self.starts[i]
+        tag = self.text[start]
+        return None if tag == _NIL else self.text[start + _HEADS[tag] : self.ends[i]].tobytes()
+
+    def item(self, i: int) -> bytes:
+        """Like `get`, but a null is empty, as it is in `tolist`."""
+        return self.get(i) or b""
+
+    def firsts(self) -> Ints:
+        """Where in the text each string's own bytes start."""
+        return self.ends - self.sizes()
+
+    def after(self, prefixes: "Strings") -> "Strings":
+        """Each string with its prefix before it, as `of_spans` would make it."""
+        text, shift = np.append(self.text, prefixes.text), len(self.text)
+        starts = np.array([prefixes.firsts() + shift, self.firsts()])
+        ends = np.array([prefixes.ends + shift, self.ends])
+        return Strings.of_spans(text, starts, ends, len(self), gap=0)
+
+    def nulls(self) -> NDArray[np.bool_]:
+        """Which were None."""
+        return np.asarray(self.text[self.starts] == _NIL)
+
+    def contents(self) -> Text:
+        """The strings' own bytes, end to end."""
+        sizes = self.sizes()
+        _join(joined := np.empty(sizes.sum(), np.uint8), self.text, self.ends - sizes, self.ends)
+        return joined
 
     def sizes(self) -> Ints:
         _sizes(self.text, self.starts, self.ends, sizes := np.empty(len(self), np.int64))

@@ -1,4 +1,4 @@
-"""The demo's input: synthetic streams of known covariance, or a file at a pace one can watch.
+"""The demo's input besides its plant: trades, or a file at a pace one can watch.
 
 Each feed counts the rows or readings that it has `sent`, and the `rows` that snapshots will show.
 """
@@ -10,20 +10,12 @@ from itertools import chain, islice
 import numpy as np
 import orjson
 
-from covstream.client.snapshot import Floats
 from covstream.clock import now_ms
 from covstream.files.chunk import Chunk
 from covstream.files.outgoing import records
 from covstream.records.messages import Outgoing
 from covstream.settings import Settings
 
-FEATURES = ("a", "b", "c", "d")
-CHANGING = "changing"
-REGIME_SECONDS = 12
-WINDOW_MS = 9000
-_TICK_MS = 20
-_TICK_ROWS = 10
-_REGIME_ROWS = REGIME_SECONDS * 1000 // _TICK_MS * _TICK_ROWS
 _FILE_ROWS_AT_ONCE = 5000
 
 _TRADES_A_SECOND = {"AAA": 500, "BBB": 300, "CCC": 200}
@@ -43,57 +35,6 @@ TICK_STORY = (
     "Trades keyed by symbol become a row of log returns every 100 ms. "
     "The true correlations are AAA-BBB 0.8, AAA-CCC -0.5 and BBB-CCC -0.3."
 )
-
-
-def _toeplitz(rho: float) -> Floats:
-    lags = np.arange(len(FEATURES))
-    return np.asarray(rho ** np.abs(lags[:, None] - lags), float)
-
-
-# Each stream's mean, and the covariances that it takes in turn.
-_STREAMS = {
-    "steady": (0.0, [_toeplitz(0.7)]),
-    "opposed": (0.0, [_toeplitz(-0.4)]),
-    "mean-1e12": (1e12, [_toeplitz(0.5)]),
-    CHANGING: (0.0, [_toeplitz(0.8), _toeplitz(-0.6)]),
-}
-
-
-def truth(stream: str, n: int) -> Floats:
-    """The expected covariance of a synthetic stream's first `n` rows."""
-    regimes = _STREAMS[stream][1]
-    whole, rest = divmod(max(n, 1), _REGIME_ROWS)
-    rows = [len(range(i, whole, len(regimes))) * _REGIME_ROWS for i in range(len(regimes))]
-    rows[whole % len(regimes)] += rest
-    return np.asarray(np.average(regimes, axis=0, weights=rows))
-
-
-class SyntheticFeed:
-    """Gaussian rows, evenly spaced in event time so that panes are exchangeable."""
-
-    done = False
-
-    def __init__(self, settings: Settings) -> None:
-        self.sent = self.rows = 0
-        self._topic = settings.input_topics[0]
-        self._random = np.random.default_rng(1)
-        self._start_ms = now_ms()
-        self._ticks = 0
-
-    def due(self, seconds: float) -> list[Outgoing]:
-        """The records that have come due by `seconds` after the start."""
-        due = []
-        while self._ticks * _TICK_MS < seconds * 1000:
-            regime = self._ticks * _TICK_ROWS // _REGIME_ROWS
-            at = self._start_ms + self._ticks * _TICK_MS
-            for stream, (mean, regimes) in _STREAMS.items():
-                factor = np.linalg.cholesky(regimes[regime % len(regimes)])
-                rows = mean + self._random.standard_normal((_TICK_ROWS, len(factor))) @ factor.T
-                value = orjson.dumps(rows.tolist())
-                due.append(Outgoing(self._topic, stream.encode(), value, timestamp=at))
-            self._ticks += 1
-        self.sent = self.rows = self.rows + len(due) * _TICK_ROWS
-        return due
 
 
 class _ClosedIntervals:
@@ -168,6 +109,8 @@ class FileFeed:
 
     def _outgoing(self, chunk: Chunk) -> Iterator[Outgoing]:
         settings, has_reading = self._settings, np.isfinite(chunk.rows).sum(axis=1)
+        if settings.features and not chunk.series:  # which the sandbox may have had to rename
+            chunk = chunk._replace(features=settings.features)
         for i, (key, value, headers) in enumerate(chain.from_iterable(records(chunk, settings))):
             if settings.sample and chunk.event_times is not None and has_reading[i]:
                 self._intervals.add(key, int(chunk.event_times[i]))

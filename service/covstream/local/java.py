@@ -8,8 +8,10 @@ import subprocess
 import tempfile
 import zipfile
 from collections.abc import Sequence
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
@@ -17,6 +19,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from covstream.errors import CovstreamError
 
 MIN_JAVA = 17
+_DOWNLOADS_AT_ONCE = 8
 _INSTALL = "install covstream with its `local` extra"
 
 
@@ -76,9 +79,13 @@ def class_path(coordinates: Sequence[str]) -> str:
 def _download(coordinates: Sequence[str], staging: Path) -> Path:
     """Fetch the jars into a new folder under `staging`, and return it."""
     try:
+        import requests
         from jgo.maven import Dependency, MavenContext
+        from jgo.util import http
     except ImportError:
         raise Unavailable(f"downloading {coordinates[0]} needs jgo; {_INSTALL}") from None
+    # jgo would open a connection for each of some 250 requests, and that takes most of the time.
+    vars(http)["requests"] = requests.Session()
     maven = MavenContext(repo_cache=staging / "repository", timeout=30)
     wanted = [
         Dependency(maven.project(group, artifact).at_version(version).artifact())
@@ -95,16 +102,20 @@ def _download(coordinates: Sequence[str], staging: Path) -> Path:
             direct, transitive = maven.resolver.resolve(wanted)
             needed = [d for d in direct + transitive if d.type == "jar"]
             progress.update(task, description="jars", total=len(needed))
-            for dependency in needed:
-                jar = dependency.artifact.resolve()
-                # jgo only warns of a wrong checksum, and a damaged jar would stay cached.
-                with zipfile.ZipFile(jar) as archive:
-                    if archive.testzip():
-                        raise zipfile.BadZipFile(f"{jar.name} is damaged")
-                shutil.copyfile(jar, jars / f"{dependency.groupId}.{jar.name}")
-                progress.advance(task)
+            with ThreadPoolExecutor(_DOWNLOADS_AT_ONCE) as pool:
+                for _ in pool.map(partial(_fetch, jars), needed):
+                    progress.advance(task)
         except Exception as error:  # jgo passes on what its HTTP and XML libraries raise.
             raise Unavailable(
                 f"cannot download {coordinates[0]}; check the network and try again: {error}"
             ) from None
     return jars
+
+
+def _fetch(jars: Path, dependency: Any) -> None:
+    jar = dependency.artifact.resolve()
+    # jgo only warns of a wrong checksum, and a damaged jar would stay cached.
+    with zipfile.ZipFile(jar) as archive:
+        if archive.testzip():
+            raise zipfile.BadZipFile(f"{jar.name} is damaged")
+    shutil.copyfile(jar, jars / f"{dependency.groupId}.{jar.name}")

@@ -18,9 +18,9 @@ from covstream.kafka import clients
 from covstream.kafka.tail import Tail
 from covstream.local.broker import HOST, KAFKA_VERSION, LocalBroker, free_port
 from covstream.local.child import Child
+from covstream.pipeline.offline import Pipeline, warm_up
 from covstream.records.messages import Batch, Outgoing
 from covstream.settings import PREFIX, Settings, load_settings
-from covstream.steps.offline import Pipeline, warm_up
 
 Say = Callable[[str], None]
 _APPLICATION = "demo"
@@ -37,6 +37,7 @@ _DURATIONS = ("window", "future_allowance", "sample", "fill", "grace", "half_lif
 def _own_values(wanted: Settings, address: str) -> dict[str, Any]:
     """The statistical settings of `wanted`, and none of those that lead to the user's cluster."""
     kept = {"alpha", "bounds", "calibration_file", "incomplete_rows", *_READINGS, *_DURATIONS}
+    kept |= {"feature_pattern", "anomaly_rate", "anomaly_baseline"}
     # A column can have a name that the FEATURES variable would split, or take for a count.
     features = tuple(name.replace(",", ";") for name in wanted.features)
     if len(features) == 1 and features[0].isdecimal():
@@ -47,6 +48,8 @@ def _own_values(wanted: Settings, address: str) -> dict[str, Any]:
         "application_id": _APPLICATION,
         "input_topics": (f"{_APPLICATION}.observations",),
         "output_topic": f"{_APPLICATION}.snapshots",
+        "matrix_topic": f"{_APPLICATION}.matrices",
+        "anomaly_topic": f"{_APPLICATION}.anomalies",
         "dead_letter_topic": f"{_APPLICATION}.dead-letters",
         "snapshot_interval_ms": 100,
         "partitions": 2,
@@ -61,6 +64,8 @@ def _environment(values: dict[str, Any]) -> dict[str, str]:
         unit = "ms" if name in _DURATIONS else ""
         text = ",".join(value) if isinstance(value, tuple) else f"{value}{unit}"
         environment[PREFIX + name.upper()] = text
+    if pattern := environment.pop(f"{PREFIX}FEATURE_PATTERN", None):
+        environment[f"{PREFIX}FEATURES"] = pattern
     return environment
 
 
@@ -136,7 +141,8 @@ class InProcessSandbox:
         (broker,) = self._host.list_topics(timeout=10).brokers.values()
         address = f"{broker.host}:{broker.port}"
         self.settings = Settings.model_construct(**_own_values(wanted, address))
-        for topic in *self.settings.input_topics, self.settings.output_topic:
+        written = self.settings.output_topic, self.settings.anomaly_topic
+        for topic in *self.settings.input_topics, *written:
             self._host.list_topics(topic, timeout=10)
         say(f"Starting the pipeline. {_COMPILING}")
         warm_up(self.settings)
@@ -145,13 +151,17 @@ class InProcessSandbox:
         stack.callback(self._host.flush, 5)
 
     def step(self) -> None:
-        """Turn the records that have arrived into snapshots."""
+        """Turn the records that have arrived into events and snapshots."""
         while records := self._input.poll(0):
             headers: list[Any] = [record.headers() for record in records]
             times = np.array([record.timestamp()[1] for record in records], np.int64)
             batch = Batch([r.key() for r in records], [r.value() for r in records], times, headers)
             self.refused += len(self._pipeline.feed(batch))
-        for value in self._pipeline.snapshots():
-            key = orjson.loads(value)["stream"].encode()
-            clients.produce(self._host, Outgoing(self.settings.output_topic, key, value))
+        for topic, values in (
+            (self.settings.anomaly_topic, self._pipeline.events()),
+            (self.settings.output_topic, self._pipeline.snapshots()),
+        ):
+            for value in values:
+                key = orjson.loads(value)["stream"].encode()
+                clients.produce(self._host, Outgoing(topic, key, value))
         self._host.poll(0)

@@ -7,64 +7,72 @@
 | `p`                          | the deltas'   | that partition's Progress, as JSON      |
 | `s`, chunk (u16), stream key | the deltas'   | a slice of a stream's sealed Checkpoint |
 
-The body of a Checkpoint is int64s (`_HEAD`, `_COUNTERS`, each feature's missing count, the places)
-and then float64 summaries. An entry of a row buffer has minus its number of rows where n would be.
-
-In version 2, that is the section `stream`, and each optional part has a section of its own, which
-its `save` describes.
+A Checkpoint's first section, `stream`, is its other fields as a MessagePack array. Each estimator
+has a section of its own, which its module describes. `covstream.estimators.upgrade` reads the
+sections of versions 1 and 2.
 """
 
-import struct
 import zlib
 from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 import msgspec
-import numpy as np
 
-from covstream.records.envelope import (
-    Content,
-    Corrupt,
-    Kind,
-    read_sections,
-    seal,
-    seal_sections,
-    unseal,
-)
-from covstream.records.marks import Marks
+from covstream.records.envelope import Corrupt, Kind, read_sections, seal, seal_sections, unseal
 from covstream.records.messages import MAX_CHUNK_BYTES
-from covstream.state.buffer import rows_per_entry
-from covstream.state.panes import PANES
-from covstream.state.store import Saved
-from covstream.state.tables import COUNTERS, Shape
-from covstream.stats.summary import summary_size
+from covstream.records.origin import Inputs, Source, Span
+from covstream.records.pieces import Features
+from covstream.records.watermarks import Watermarks
 
 PROGRESS_KEY = b"p"
 MANIFEST_PREFIX = b"m"
 POSITION_PREFIX = b"i"
 _STREAM_PREFIX = b"s"
-_STREAM_SECTION = "stream"
-_HEAD = struct.Struct("<4q")  # next_offset, last_seen, window, the number of summaries
-_COUNTERS = struct.Struct("<6q")  # all of COUNTERS but the last, `buffered`
+STREAM_SECTION = "stream"
+_HEAD = msgspec.msgpack.Decoder(tuple[int, int, Features])
+
+
+class Shape(NamedTuple):
+    """What is fixed of every stream's state when an application first runs."""
+
+    features: Features
+    """Those of the records from before version 3, which name none."""
+    blocks: int
+    """How many closed blocks a stream keeps."""
 
 
 class Manifest(msgspec.Struct, frozen=True, omit_defaults=True):
     """What is fixed when an application first runs."""
 
-    features: tuple[str, ...]
+    features: Features
+    """The list that it began with; empty if it began by discovering them."""
     blocks: int
     delta_partitions: int
     delta_topic_id: str
     sample: int | None = None
     change: str | None = None
     incomplete_rows: str = "skip"
+    calendar: str = ""
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.features, self.blocks)
 
 
-class Position(msgspec.Struct, frozen=True):
-    """The next offset to read from an input partition."""
+class Position(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The next offset to read from an input partition. `covstream.records.origin` has the rest."""
 
     offset: int
     topic_id: str
+    start: int | None = None
+    truncations: int = 0
+    inherited: bool = False
+    """Whether the input before `start` was read by a release whose deltas name no input."""
+
+    def span(self, topic: str, partition: int, end: int) -> Span:
+        """From this position up to `end`."""
+        source = Source(topic, partition, self.topic_id, self.truncations)
+        return Span(source, self.offset if self.start is None else self.start, self.offset, end)
 
 
 class Progress(msgspec.Struct, frozen=True):
@@ -73,8 +81,11 @@ class Progress(msgspec.Struct, frozen=True):
 
     replay_from: int = 0
     decided: int = 0
-    marks: Marks | msgspec.UnsetType = msgspec.UNSET
+    watermarks: Watermarks | msgspec.UnsetType = msgspec.field(default=msgspec.UNSET, name="marks")
     """As they stood at `replay_from`."""
+    inputs: Inputs | msgspec.UnsetType = msgspec.UNSET
+    widths: list[tuple[int, int]] | msgspec.UnsetType = msgspec.UNSET
+    """Offsets, each with the most features that a stream was allowed to grow to from then on."""
 
 
 class Checkpoint(NamedTuple):
@@ -82,19 +93,20 @@ class Checkpoint(NamedTuple):
 
     next_offset: int
     last_seen: int
-    saved: Saved
-    parts: Mapping[str, bytes] = {}
+    features: Features
+    sections: Mapping[str, bytes]
 
 
 _Note = TypeVar("_Note", Manifest, Position, Progress)
 _KIND_OF = {Manifest: Kind.MANIFEST, Position: Kind.POSITION, Progress: Kind.PROGRESS}
-_SINCE_VERSION_2 = {"sample", "change", "incomplete_rows", "marks"}
+_VERSION_OF_FIELD = dict.fromkeys(["sample", "change", "incomplete_rows", "marks"], 2)
+_VERSION_OF_FIELD |= dict.fromkeys(["inputs", "start", "calendar", "widths"], 3)
 
 
 def encode_note(note: Manifest | Position | Progress) -> bytes:
-    """A note with a field that version 1 lacks has version 2, so that no reader overlooks it."""
+    """A note has the version of its newest field, so that no reader overlooks that."""
     fields = msgspec.to_builtins(note)
-    version = 2 if fields.keys() & _SINCE_VERSION_2 else 1
+    version = max(_VERSION_OF_FIELD.get(name, 1) for name in fields)
     return seal(_KIND_OF[type(note)], msgspec.json.encode(fields), version=version)
 
 
@@ -130,57 +142,19 @@ def parse_chunk_key(record_key: bytes) -> tuple[bytes, int]:
 
 def encode_checkpoint(checkpoint: Checkpoint) -> list[bytes]:
     """The checkpoint's chunks."""
-    if checkpoint.parts:
-        sections = {name: [content] for name, content in checkpoint.parts.items()}
-        record = seal_sections(
-            Kind.STREAM, {_STREAM_SECTION: encode_stream(checkpoint), **sections}
-        )
-    else:
-        record = seal(Kind.STREAM, *encode_stream(checkpoint))
+    sections = {STREAM_SECTION: msgspec.msgpack.encode(checkpoint[:3]), **checkpoint.sections}
+    record = seal_sections(Kind.STREAM, {name: [content] for name, content in sections.items()})
     return [record[at : at + MAX_CHUNK_BYTES] for at in range(0, len(record), MAX_CHUNK_BYTES)]
 
 
-def decode_checkpoint(chunks: list[bytes], shape: Shape) -> Checkpoint:
-    """Raises Corrupt or TooNew."""
+def decode_checkpoint(chunks: list[bytes]) -> Checkpoint | dict[str, bytes]:
+    """The checkpoint, or the sections of one from before version 3. Raises Corrupt or TooNew."""
     _, body, version = unseal(b"".join(chunks), Kind.STREAM)
-    if version == 1:
-        return decode_stream(body, shape)
-    sections = read_sections(body)
-    if _STREAM_SECTION not in sections:
-        raise Corrupt("it holds no stream")
-    stream = decode_stream(sections.pop(_STREAM_SECTION), shape)
-    return stream._replace(parts={name: bytes(content) for name, content in sections.items()})
-
-
-def encode_stream(checkpoint: Checkpoint) -> Content:
-    """A checkpoint without its parts."""
-    next_offset, last_seen, (window, counters, missing, places, summaries), _ = checkpoint
-    *stored, buffered = counters.item()
-    if buffered:
-        most = rows_per_entry(len(missing))
-        summaries = summaries.copy()
-        summaries[places > 0, 0] = [-min(left, most) for left in range(buffered, 0, -most)]
-    return (
-        _HEAD.pack(next_offset, last_seen, window, len(places)),
-        _COUNTERS.pack(*stored),
-        missing.astype("<i8", copy=False).data,
-        places.astype("<i8", copy=False).data,
-        summaries.astype("<f8", copy=False).ravel().data,
-    )
-
-
-def decode_stream(body: bytes | memoryview, shape: Shape) -> Checkpoint:
-    """Raises Corrupt."""
-    next_offset, last_seen, window, count = _HEAD.unpack_from(body)
-    p, size, at = shape.features, summary_size(shape.features), _HEAD.size + _COUNTERS.size
-    if len(body) != at + 8 * (p + count * (1 + size)):
-        raise Corrupt(f"it does not hold {p} features")
-    numbers = np.frombuffer(body, "<i8", p + count, at)
-    missing, places = numbers[:p], numbers[p:]
-    if count and not -PANES <= places[0] <= places[-1] <= shape.blocks:
-        raise Corrupt(f"it holds more than {shape.blocks} blocks")
-    summaries = np.frombuffer(body, "<f8", offset=at + numbers.nbytes).reshape(count, size)
-    n, *others = _COUNTERS.unpack_from(body, _HEAD.size)
-    buffered = n if count and summaries[-1, 0] < 0 else 0
-    counters = np.void((n, *others, buffered), COUNTERS)
-    return Checkpoint(next_offset, last_seen, Saved(window, counters, missing, places, summaries))
+    contents = read_sections(body) if version > 1 else {STREAM_SECTION: body}
+    sections = {name: bytes(content) for name, content in contents.items()}
+    if version < 3:
+        return sections
+    try:
+        return Checkpoint(*_HEAD.decode(sections.pop(STREAM_SECTION, b"")), sections)
+    except msgspec.DecodeError:
+        raise Corrupt("it holds no stream") from None

@@ -1,64 +1,53 @@
 """Deltas: what accumulate sends to merge.
 
-The body of a PIECES record, with the pieces of `covstream.state.pieces`:
-
-    pieces (u32) | values (u32) | the values (f64) | their headers (`_STORED`) | keys (MessagePack)
-
-In version 2, that is the section `pieces`. The section `arrival` is an Arrival as JSON. Every other
-section holds parcels, laid out like the pieces but with `_STORED_PARCEL`. It is there even if it is
-empty, to show that its part was on.
+The body of a PIECES record has two sections. `pieces` is as `covstream.records.pieces` describes,
+with the headers `_STORED`. `about` is an `_About` as MessagePack. `earlier_deltas` reads the
+records of versions 1 and 2.
 
 The body of a RESET record is the key of the stream to forget.
 """
 
-import struct
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from covstream.kernels.jit import Floats, Ints, Records
+from covstream.kernels.jit import Ints
 from covstream.kernels.strings import Strings
-from covstream.records.envelope import (
-    Content,
-    Corrupt,
-    Kind,
-    content_size,
-    read_sections,
-    seal,
-    seal_sections,
-    unseal,
-)
-from covstream.records.marks import Arrival
+from covstream.records.earlier_deltas import earlier_pieces
+from covstream.records.envelope import Corrupt, Kind, read_sections, seal, seal_sections, unseal
 from covstream.records.messages import MAX_CHUNK_BYTES
-from covstream.state.parcels import PARCEL, Parcels
-from covstream.state.pieces import HEADER, ROWS, SKIPPED, SUMMARY, Pieces
-from covstream.stats.summary import summary_size
+from covstream.records.pieces import Features, Pieces, read_pieces, write_pieces
+from covstream.records.watermarks import Arrival
+from covstream.stats.weighted import WEIGHT
 
-PIECES, READINGS, _ARRIVAL = "pieces", "readings", "arrival"
-_COUNTS = struct.Struct("<II")
-_STORED = np.dtype([("kind", "u1"), ("count", "<u4"), ("oldest", "<i8"), ("newest", "<i8")])
-_STORED_PARCEL = np.dtype([("size", "<u4"), ("timestamp", "<i8"), ("latest", "<i8")])
-_NOTHING = _COUNTS.pack(0, 0) + msgspec.msgpack.encode([])
-_MOST_BYTES = MAX_CHUNK_BYTES - 64
-
-
-class Section(NamedTuple):
-    """Parcels, and the key of each one's stream."""
-
-    keys: Strings
-    parcels: Parcels
+_STORED = np.dtype(
+    [("kind", "u1"), ("features", "<u2"), ("count", "<u4"), ("size", "<u4")]
+    + [(name, "<i8") for name in ("oldest", "timestamp", "latest")]
+)
+_MOST_BYTES = MAX_CHUNK_BYTES - 1000
 
 
 class Delta(NamedTuple):
-    """Pieces, and the key of each one's stream; and what optional settings add."""
+    """Pieces, and the key of each one's stream."""
 
     keys: Strings
     pieces: Pieces
-    sections: Mapping[str, Section] = {}
+    features: Sequence[Features]
+    """The lists that the pieces' headers refer to."""
+    cut_for: Mapping[str, int]
+    """The names of the estimators that were on, in order, each with its `digest_head`."""
     arrival: Arrival | None = None
+    copies: Mapping[str, "Delta"] = {}
+    """Before version 3, some estimators had their own copies of the rows: these, by name."""
+
+
+class _About(msgspec.Struct, frozen=True, array_like=True):
+    features: list[Features]
+    cut_for: dict[str, int]
+    arrival: Arrival | None
 
 
 class Reset(NamedTuple):
@@ -77,90 +66,68 @@ def encode_reset(key: bytes) -> bytes:
 
 
 def encode_delta(delta: Delta) -> Iterator[bytes]:
-    """The delta as one record, or as several where it is larger than a record may be."""
-    pieces = _encode_items(delta.keys, *delta.pieces, _STORED)
-    if not delta.sections:
-        return (seal(Kind.PIECES, *content) for content in pieces)
-    # A stream's piece admits it, so none of its parcels may travel in an earlier record.
-    contents = [(PIECES, content) for content in pieces]
-    for name, (keys, parcels) in delta.sections.items():
-        contents += [(name, content) for content in _encode_items(keys, *parcels, _STORED_PARCEL)]
-    return _encode_sections(delta, contents)
+    """The delta as one record, or as several where it is larger than a record may be.
+
+    A piece that is too large by itself gets a record of its own, for `origin.wrap` to divide.
+    """
+    keys, (headers, values), arrival = delta.keys, delta.pieces, delta.arrival
+    sizes = 8 * headers["size"] + _STORED.itemsize + keys.ends - keys.starts
+    lists, first_uses = _lists_used(delta, slice(None))
+    name_bytes = [len(msgspec.msgpack.encode(delta.features[i])) for i in lists.tolist()]
+    sizes[first_uses] += np.array(name_bytes, np.int64)
+    room = max(_MOST_BYTES - max(name_bytes, default=0), _MOST_BYTES // 2)
+    ends, value_ends = (np.cumsum(np.append(0, own)) for own in (sizes, headers["size"]))
+    start = 0
+    while True:
+        end = int(np.searchsorted(ends, ends[start] + room, side="right")) - 1
+        end = min(max(end, start + 1), len(headers))
+        own = Pieces(headers[start:end].copy(), values[value_ends[start] : value_ends[end]])
+        lists, _ = _lists_used(delta, slice(start, end))
+        own.headers["features"] = np.searchsorted(lists, own.headers["features"])
+        if arrival and end < len(headers):  # the watermarks are true only after the last piece
+            told: Arrival | None = Arrival(arrival.came_after, arrival.came_by)
+        else:
+            told = arrival
+        about = _About([delta.features[i] for i in lists.tolist()], dict(delta.cut_for), told)
+        pieces = write_pieces(keys[start:end], own, _STORED)
+        yield seal_sections(
+            Kind.PIECES, {"pieces": pieces, "about": [msgspec.msgpack.encode(about)]}
+        )
+        if (start := end) == len(headers):
+            return
 
 
-def decode_delta(record: bytes, p: int) -> Delta | Reset:
-    """Raises Corrupt or TooNew."""
+def _lists_used(delta: Delta, pieces: slice) -> tuple[Ints, Ints]:
+    """The lists of features that these pieces have, and the first piece that has each."""
+    lists = delta.pieces.headers["features"][pieces]
+    return np.unique(lists if len(delta.features) > 1 else lists[:1], return_index=True)
+
+
+def decode_delta(record: bytes, features: Features) -> Delta | Reset:
+    """`features` are those of a record from before version 3. Raises Corrupt or TooNew."""
     kind, body, version = unseal(record, Kind.PIECES, Kind.RESET)
     if kind == Kind.RESET:
         return Reset(bytes(body))
+    sections = read_sections(body) if version > 1 else {"pieces": body}
     try:
-        contents = read_sections(body) if version > 1 else {PIECES: body}
-        keys, pieces = _decode_pieces(contents.pop(PIECES, b""), p)
-        noted = contents.pop(_ARRIVAL, None)
-        arrival = None if noted is None else msgspec.json.decode(noted, type=Arrival)
-        sections = {name: _decode_section(content) for name, content in contents.items()}
-    except (ValueError, struct.error, msgspec.DecodeError) as error:
+        delta = _current(sections) if version > 2 else _earlier(sections, features)
+    except (ValueError, msgspec.DecodeError) as error:
         raise Corrupt(str(error)) from None
-    return Delta(keys, pieces, sections, arrival)
+    if delta.pieces.headers["size"].sum() != len(delta.pieces.values):
+        raise Corrupt(f"it does not hold pieces of {len(features)} features")
+    return delta
 
 
-def _encode_sections(delta: Delta, contents: list[tuple[str, Content]]) -> Iterator[bytes]:
-    groups: list[dict[str, Content]] = [{}]
-    for name, content in contents:
-        size = sum(map(content_size, [content, *groups[-1].values()]))
-        if groups[-1] and (name in groups[-1] or size > _MOST_BYTES):
-            groups.append({})
-        groups[-1][name] = content
-    for group in groups:
-        sections = {name: group.get(name, [_NOTHING]) for name in (PIECES, *delta.sections)}
-        if arrival := delta.arrival:
-            unmarked = Arrival(arrival.came_after, arrival.came_by)
-            sections[_ARRIVAL] = [msgspec.json.encode(arrival if group is groups[-1] else unmarked)]
-        yield seal_sections(Kind.PIECES, sections)
+def _current(sections: dict[str, memoryview]) -> Delta:
+    about = msgspec.msgpack.decode(sections.get("about", b""), type=_About)
+    keys, pieces = read_pieces(sections.get("pieces", b""), _STORED)
+    return Delta(keys, pieces, about.features, about.cut_for, about.arrival)
 
 
-def _encode_items(
-    keys: Strings, headers: Records, values: Floats, layout: np.dtype[np.void]
-) -> Iterator[Content]:
-    """Pieces or parcels, as many at a time as a record holds."""
-    stored = headers[list(layout.names or ())].astype(layout)
-    key_bytes = keys.ends - keys.starts
-    ends = np.cumsum(np.append(0, 8 * headers["size"] + layout.itemsize + key_bytes))
-    value_ends = np.cumsum(np.append(0, headers["size"]))
-    start = 0
-    while start < len(headers):
-        end = int(np.searchsorted(ends, ends[start] + _MOST_BYTES, side="right")) - 1
-        part = values[value_ends[start] : value_ends[end]].astype("<f8", copy=False)
-        counts = _COUNTS.pack(end - start, len(part))
-        yield counts, part.data, stored[start:end].tobytes(), keys[start:end].pack()
-        start = end
-
-
-def _decode_items(
-    content: bytes | memoryview, layout: np.dtype[np.void], header: np.dtype[np.void]
-) -> tuple[Strings, Records, Floats]:
-    count, value_count = _COUNTS.unpack_from(content)
-    values = np.frombuffer(content, "<f8", value_count, _COUNTS.size).astype(np.float64)
-    stored = np.frombuffer(content, layout, count, _COUNTS.size + values.nbytes)
-    headers = np.zeros(count, header)
-    headers[list(layout.names or ())] = stored
-    packed_keys = bytearray(content[_COUNTS.size + values.nbytes + stored.nbytes :])
-    return Strings.unpack(packed_keys, count), headers, values
-
-
-def _decode_pieces(content: bytes | memoryview, p: int) -> tuple[Strings, Pieces]:
-    keys, headers, values = _decode_items(content, _STORED, HEADER)
-    headers["size"] = np.select(
-        [headers["kind"] == kind for kind in (ROWS, SUMMARY, SKIPPED)],
-        [headers["count"] * (p + 1), 2 + summary_size(p), p],
-    )
-    if headers["size"].sum() != len(values) or not headers["size"].all():
-        raise Corrupt(f"it does not hold pieces of {p} features")
-    return keys, Pieces(headers, values)
-
-
-def _decode_section(content: memoryview) -> Section:
-    keys, headers, values = _decode_items(content, _STORED_PARCEL, PARCEL)
-    if headers["size"].sum() != len(values):
-        raise Corrupt("its parcels do not add up to its values")
-    return Section(keys, Parcels(headers, values))
+def _earlier(sections: dict[str, memoryview], features: Features) -> Delta:
+    told = sections.pop("arrival", None)
+    arrival = None if told is None else msgspec.json.decode(told, type=Arrival)
+    found = earlier_pieces(sections, len(features))
+    keys, pieces = found.pop("pieces")
+    copies = {name: Delta(*own, [features], {name: WEIGHT}, arrival) for name, own in found.items()}
+    return Delta(keys, pieces, [features], {}, arrival, copies)

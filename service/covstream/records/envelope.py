@@ -5,20 +5,25 @@
 Numbers are little-endian. The checksum is the low half of the XXH3-64 of the twelve bytes before it
 and then the body.
 
-A record has version 1 unless it holds something that version 1 has no place for. In version 2, the
-body of a delta or of a stream's checkpoint is any number of named sections:
+A record has version 1 unless it holds something that version 1 has no place for. From version 2 on,
+the body of a delta or of a stream's checkpoint is any number of named sections:
 
     name length (u16) | content length (u32) | name (UTF-8) | content
+
+Version 3 adds the kind DELTA, and input positions in PROGRESS and POSITION records.
 """
 
+import math
 import struct
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 from xxhash import xxh3_64
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"COVS"
 _HEAD = struct.Struct("<4sHHI")
 _SIZE = _HEAD.size + 4
@@ -35,6 +40,7 @@ class Kind(IntEnum):
     STREAM = 4
     PROGRESS = 5
     POSITION = 6
+    DELTA = 7
 
 
 class Corrupt(ValueError):
@@ -49,6 +55,34 @@ class Unsealed(NamedTuple):
     kind: Kind
     body: memoryview
     version: int
+
+
+def packed(*arrays: NDArray[Any] | np.generic) -> bytes:
+    """A section that holds these arrays end to end, for an Unpacker."""
+    return b"".join([array.tobytes() for array in arrays])
+
+
+class Unpacker:
+    """Reads the arrays of a section in turn. It is true while there is more to read."""
+
+    def __init__(self, section: bytes | memoryview) -> None:
+        self._rest = memoryview(section)
+
+    def __bool__(self) -> bool:
+        return bool(self._rest)
+
+    def take(self, dtype: DTypeLike, *shape: int) -> NDArray[Any]:
+        """A read-only view of the next array. Raises ValueError if the section is too short."""
+        array = np.frombuffer(self._rest, dtype, math.prod(shape))
+        self._rest = self._rest[array.nbytes :]
+        return array.reshape(shape)
+
+    def number(self) -> int:
+        """The next int64."""
+        return int(self.take("<i8", 1)[0])
+
+    def rest(self) -> memoryview:
+        return self._rest
 
 
 def content_size(content: Content) -> int:
@@ -72,7 +106,7 @@ def seal_sections(kind: Kind, sections: Mapping[str, Content]) -> bytes:
     parts: list[bytes | memoryview] = []
     for name, content in sections.items():
         parts += [_SECTION.pack(len(name.encode()), content_size(content)), name.encode(), *content]
-    return seal(kind, *parts, version=2)
+    return seal(kind, *parts, version=VERSION)
 
 
 def read_sections(body: memoryview) -> dict[str, memoryview]:
@@ -88,6 +122,11 @@ def read_sections(body: memoryview) -> dict[str, memoryview]:
     if body:
         raise Corrupt("its last section is cut short")
     return sections
+
+
+def claimed_kind(record: bytes) -> int:
+    """What a record says that it is, before it is checked."""
+    return int.from_bytes(record[6:8], "little")
 
 
 def unseal(record: bytes, *kinds: Kind) -> Unsealed:

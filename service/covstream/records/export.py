@@ -26,8 +26,9 @@ _HEAD = struct.Struct("<8sH")
 _DIGEST_BYTES = 32
 
 
-class Contents(msgspec.Struct, frozen=True, tag="contents"):
-    """`window` and `parts` are the window's length and the sections that streams had lately."""
+class Contents(msgspec.Struct, frozen=True, tag="contents", omit_defaults=True):
+    """`parts` names the sections that streams had lately. Before the window had a section, its
+    length was in `window`. `features` is their list, if it has outgrown the manifest's."""
 
     application_id: str
     cluster_id: str
@@ -36,6 +37,7 @@ class Contents(msgspec.Struct, frozen=True, tag="contents"):
     window: int
     parts: list[str]
     positions: list[tuple[str, int, Position]]
+    features: list[str] = []
 
 
 class PartitionStart(msgspec.Struct, frozen=True, tag="partition"):

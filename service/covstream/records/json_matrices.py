@@ -1,6 +1,7 @@
 """Writes symmetric matrices as JSON. Printing a number is slow, so each is printed only once."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from covstream.kernels.jit import Floats, Ints, kernel
 from covstream.kernels.scanning import PADDING, SPAN, Text, copy_span, outside
+from covstream.records.wide import Triangle, is_wide
 
 _u = np.uint64
 _OPEN, _CLOSE, _COMMA = b"[],"
@@ -35,6 +37,13 @@ def _mirror(numbers: Text, p: int, text: Text, ends: Ints) -> None:
             text[at - 1], text[at] = _CLOSE, _COMMA
         text[at], at = _CLOSE, at + 1
         ends[i] = at
+
+
+def matrices(triangles: Floats | Ints) -> Sequence[orjson.Fragment | Triangle]:
+    """What a snapshot's fields hold for each packed triangle (the last axis)."""
+    if is_wide(math.isqrt(2 * triangles.shape[-1])):
+        return list(map(Triangle, triangles.reshape(-1, triangles.shape[-1])))
+    return symmetric_json(triangles)
 
 
 def symmetric_json(triangles: Floats | Ints) -> list[orjson.Fragment]:

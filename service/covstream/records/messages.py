@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     from covstream.kernels.strings import Strings
+    from covstream.records.headers import HeaderTable
 
 Headers = Sequence[tuple[str, bytes | None]]
 
@@ -20,6 +21,8 @@ F64 = "application/vnd.covstream.f64"
 SUMMARY = "application/vnd.covstream.summary+json"
 
 MAX_KEY_BYTES = 1024
+MAX_NAME_BYTES = 256
+"""The longest name of a discovered feature."""
 MAX_CHUNK_BYTES = 900_000
 """The most that one delta, checkpoint or dead-letter record holds: under Kafka's default limit."""
 DRIFT_LEVEL = 0.05
@@ -66,12 +69,17 @@ class Outgoing(NamedTuple):
 
 @dataclass(slots=True)
 class Batch:
-    """Input records, column by column. Timestamps are epoch ms, negative where there is none."""
+    """Input records, column by column. Timestamps are epoch ms, negative where there is none.
 
-    keys: list[bytes | None]
-    values: list[bytes | None]
+    A worker gives buffers. The decoder makes the same of any list that it is given instead.
+    """
+
+    keys: "Strings | Sequence[bytes | None]"
+    values: "Strings | Sequence[bytes | None]"
     timestamps: NDArray[np.int64]
-    headers: list[Headers | None]
+    headers: "HeaderTable | Sequence[Headers | None]"
+    topics: "Strings | Sequence[bytes | None] | None" = None
+    """Needed only where a setting names `@topic`."""
 
 
 class SiteSummary(NamedTuple):
@@ -84,7 +92,7 @@ class SiteSummary(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """One entry for each reading, in record order. `features` index the settings'; no NaN."""
+    """One entry for each reading, in record order. `features` index the names; no NaN."""
 
     keys: "Strings"
     features: NDArray[np.int64]
@@ -101,6 +109,36 @@ class Readings(NamedTuple):
         return Readings(Strings.none(), none, np.empty(0), none, none, none)
 
 
+class Cells(NamedTuple):
+    """Sparse rows: row i has the next `sizes[i]` cells, in any order, and no feature twice.
+
+    >>> cells = Cells.of(np.array([[1.0, np.nan], [3.0, 4.0]]))
+    >>> cells.sizes.tolist(), cells.features.tolist(), cells.dense(2).tolist()
+    ([1, 2], [0, 0, 1], [[1.0, nan], [3.0, 4.0]])
+    """
+
+    sizes: NDArray[np.int64]
+    features: NDArray[np.int64]
+    values: NDArray[np.float64]
+
+    @staticmethod
+    def of(rows: NDArray[np.float64]) -> "Cells":
+        """A cell for each value that is not NaN."""
+        present = ~np.isnan(rows)
+        features = np.broadcast_to(np.arange(rows.shape[1]), rows.shape)[present]
+        return Cells(np.count_nonzero(present, axis=1), features, rows[present])
+
+    def row_numbers(self) -> NDArray[np.int64]:
+        """The row of each cell."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    def dense(self, p: int) -> NDArray[np.float64]:
+        """The rows, with NaN where they have no cell."""
+        rows = np.full((len(self.sizes), p), np.nan)
+        rows[self.row_numbers(), self.features] = self.values
+        return rows
+
+
 @dataclass(slots=True)
 class Decoded:
     """What a batch holds, in record order.
@@ -109,6 +147,9 @@ class Decoded:
     `keys[i]`, with one event time and one record timestamp, from the record at `positions[i]`.
     A missing feature is NaN; every other value is within LARGEST_VALUE. A rejected record adds
     nothing but its rejection.
+
+    Where features are discovered, `rows` has no columns. Its values are in `cells`, which have no
+    NaN, and so take no more room than the input did, however many names it has.
     """
 
     keys: "Strings"
@@ -126,6 +167,13 @@ class Decoded:
     rejections: list[Rejection] = field(default_factory=list)
     tombstones: int = 0
     value_bytes: int = 0
+    unmatched: int = 0
+    """How many rows and readings WHERE passed over."""
+    other_messages: int = 0
+    """How many messages held no row or reading, as a heartbeat does."""
+    names: "Strings | None" = None
+    """The features that were discovered in this batch; None where the settings list them."""
+    cells: Cells | None = None
 
     @staticmethod
     def of_readings(readings: Readings, p: int) -> "Decoded":

@@ -5,13 +5,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from covstream.errors import CovstreamError
 from covstream.kernels.jit import Floats
 from covstream.stats.estimators import as_floats
+from covstream.stats.shrinkage import definite_correlation
 
 _NEGLIGIBLE = 1e-13  # of the correlation matrix's largest eigenvalue: ten times its rounding error
+_MOST_NAMES = 10
 
 
 class RepairWarning(RuntimeWarning):
@@ -47,15 +49,43 @@ def _is_pairwise(sample: Sample) -> bool:
     return _optional(sample, "pairs") is not None
 
 
-def _covariance(sample: Sample) -> Floats:
+def _may_be_indefinite(sample: Sample) -> bool:
+    """A decayed estimate may have pairwise entries too, but has no `pairs` to show it."""
+    return _is_pairwise(sample) or _optional(sample, "effective_n") is not None
+
+
+def _names(sample: Sample, places: Iterable[int]) -> list[str]:
+    features = _optional(sample, "features")
+    return [str(features[i] if features else i) for i in places]
+
+
+def _listed(sample: Sample, chosen: NDArray[np.bool_]) -> str:
+    names = _names(sample, np.flatnonzero(chosen))
+    if len(names) == 1:
+        return f"feature {names[0]} has"
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return f"features {', '.join(names[:_MOST_NAMES])}{more} have"
+
+
+def _entries(sample: Sample) -> Floats:
+    """The covariance, in which only entries off the diagonal may be NaN."""
     if (n := _optional(sample, "n")) is not None and n < 2:
         raise CovstreamError(f"a covariance needs at least 2 rows, and this sample has {n}")
     covariance = as_floats(_field(sample, "covariance"), "the covariance")
+    if covariance.ndim != 2 or not 0 < len(covariance) == len(covariance.T):
+        raise CovstreamError(f"the covariance must be square, not of shape {covariance.shape}")
+    if (undefined := np.isnan(np.diag(covariance))).any():
+        raise CovstreamError(f"{_listed(sample, undefined)} too few rows to have a variance")
+    return covariance
+
+
+def _covariance(sample: Sample) -> Floats:
+    covariance = _entries(sample)
     if np.isnan(covariance).any():
-        names = _optional(sample, "features") or range(len(covariance))
-        first, second = np.argwhere(np.isnan(covariance))[0]
+        first, second = _names(sample, np.argwhere(np.isnan(covariance))[0])
         raise CovstreamError(
-            f"features {names[first]} and {names[second]} share too few rows to have a covariance"
+            f"features {first} and {second} share too few rows to have a covariance; "
+            "invertible_covariance estimates such entries"
         )
     return covariance
 
@@ -103,7 +133,7 @@ def oas_covariance(sample: Sample) -> tuple[Floats, float]:
     >>> covariance.round(9).tolist(), round(shrinkage, 9)
     ([[9.0, 0.0], [0.0, 3.0]], 0.5)
     """
-    covariance, n = _repaired(_covariance(sample), _is_pairwise(sample)), _rows(sample)
+    covariance, n = _repaired(_covariance(sample), _may_be_indefinite(sample)), _rows(sample)
     if _is_pairwise(sample):
         n = np.min(_field(sample, "pairs"))
     covariance, p = covariance * ((n - 1) / n), len(covariance)
@@ -114,6 +144,40 @@ def oas_covariance(sample: Sample) -> tuple[Floats, float]:
     square = np.mean((covariance / level) ** 2) if level > 0 else 0.0
     shrinkage = min((square + 1) / ((n + 1) * (square - 1 / p)), 1.0) if square > 1 / p else 1.0
     return (1 - shrinkage) * covariance + shrinkage * level * np.eye(p), float(shrinkage)
+
+
+def invertible_covariance(sample: Sample) -> Floats:
+    """A positive definite matrix with the sample's own variances, for weights and distances.
+
+    Correlations are shrunk by as much as their rows warrant, and those of pairs that never
+    overlapped are estimated from the other features. The features' units do not matter. A feature
+    with no variance is refused, as no such matrix can keep it.
+
+    >>> invertible_covariance({"n": 11, "covariance": [[1, 3], [3, 9]]}).round(9).tolist()
+    [[1.0, 2.4], [2.4, 9.0]]
+    """
+    covariance = _entries(sample)
+    variance = np.diag(covariance)
+    if np.isinf(covariance).any():
+        raise CovstreamError("the covariance has an infinite entry")
+    if (constant := variance <= 0).any():
+        raise CovstreamError(
+            f"{_listed(sample, constant)} no variance, so no matrix that keeps the variances can "
+            "be inverted; leave out what is constant"
+        )
+    scale = np.outer(np.sqrt(variance), np.sqrt(variance))
+    # A pair's own correlation is the better one, as its variances come from the same rows.
+    own = _optional(sample, "correlation") if _may_be_indefinite(sample) else None
+    correlation = covariance / scale if own is None else as_floats(own, "the correlation")
+    counts = (_optional(sample, name) for name in ("pairs", "effective_n", "n"))
+    rows = next((as_floats(count, "the counts") for count in counts if count is not None), None)
+    if correlation.shape != scale.shape or (
+        rows is not None and rows.shape not in ((), scale.shape)
+    ):
+        raise CovstreamError(f"the correlation and the pairs must have shape {scale.shape}")
+    result: Floats = definite_correlation(correlation, rows) * scale
+    np.fill_diagonal(result, variance)
+    return result
 
 
 def sandwich_covariance(scores: Sample, hessian: ArrayLike) -> Floats:
@@ -127,7 +191,7 @@ def sandwich_covariance(scores: Sample, hessian: ArrayLike) -> Floats:
     >>> sandwich_covariance(residuals, [[4]]).round(4).tolist()
     [[1.6667]]
     """
-    meat = _repaired(_covariance(scores), _is_pairwise(scores)) * _rows(scores)
+    meat = _repaired(_covariance(scores), _may_be_indefinite(scores)) * _rows(scores)
     bread = as_floats(hessian, "the hessian")
     if bread.shape != meat.shape:
         raise CovstreamError(f"the hessian must have shape {meat.shape}, not {bread.shape}")
@@ -152,8 +216,9 @@ def pooled_covariance(units: Iterable[Sample]) -> Floats:
     for unit in units:
         if (weight := _rows(unit) - 1) <= 0:
             continue
+        pairwise |= _may_be_indefinite(unit)
         if _is_pairwise(unit):  # an entry that this unit lacks may come from the others
-            weight, pairwise = np.maximum(np.array(_field(unit, "pairs")) - 1, 0), True
+            weight = np.maximum(np.array(_field(unit, "pairs")) - 1, 0)
             part = np.nan_to_num(as_floats(_field(unit, "covariance"), "the covariance")) * weight
         else:
             part = _covariance(unit) * weight
@@ -182,9 +247,9 @@ def mahalanobis(sample: Sample, rows: ArrayLike) -> Floats:
             f"expected rows of {len(covariance)} numbers, not an array of shape {points.shape}"
         )
     sigma, values, vectors = _spectrum(covariance)
-    if _is_pairwise(sample) and (fault := _fault(values)):
+    if _may_be_indefinite(sample) and (fault := _fault(values)):
         # A repair would make it singular, and hide moves in the very direction that is in doubt.
-        raise CovstreamError(f"{fault}, so distances are refused; use oas_covariance's matrix")
+        raise CovstreamError(f"{fault}, so distances are refused; use invertible_covariance")
     kept = values > _NEGLIGIBLE * values[-1]
     standard = (points - as_floats(_field(sample, "mean"), "the mean")) / sigma
     distance: Floats = np.linalg.norm(standard @ vectors[:, kept] / np.sqrt(values[kept]), axis=-1)
@@ -201,7 +266,7 @@ def principal_components(sample: Sample) -> tuple[Floats, Floats]:
     >>> variances.round(9).tolist(), axes[0].round(9).tolist()
     ([25.0, 0.0], [0.6, 0.8])
     """
-    values, vectors = np.linalg.eigh(_repaired(_covariance(sample), _is_pairwise(sample)))
+    values, vectors = np.linalg.eigh(_repaired(_covariance(sample), _may_be_indefinite(sample)))
     axes = vectors.T[::-1]
     largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1, keepdims=True), axis=1)
     return np.maximum(values[::-1], 0), axes * np.sign(largest)

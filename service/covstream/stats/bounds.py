@@ -2,7 +2,7 @@
 
 Each block gives each entry a score: its estimate of the error of the whole. The radius is the
 greater of the scores' conformal quantile and Student's radius, which allows for their
-autocorrelation. docs/bounds.md says what is proved of that, and what is measured.
+autocorrelation. docs/methods/bounds.md says what is proved of that, and what is measured.
 """
 
 import math

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covstream.kernels.jit import Floats, inner, inplace
+from covstream.kernels.jit import Floats, Ints, inner, inplace
 from covstream.kernels.lanes import LANES, copy_values, load, multiply_add, spread, store
 
 BLOCK_ROWS = 256
@@ -39,6 +39,12 @@ def summary_size(p: int) -> int:
 def diagonal(k: int, p: int) -> int:
     """Where entry (k, k) lies in a packed triangle."""
     return k * p - (k * (k - 1) >> 1)
+
+
+def diagonals(p: int) -> Ints:
+    """Where each of the entries (k, k) lies."""
+    k = np.arange(p)
+    return k * p - k * (k - 1) // 2
 
 
 @inner

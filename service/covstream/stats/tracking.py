@@ -1,7 +1,7 @@
 """Forecasts an entry of the next period's sample covariance, with bounds that track their misses.
 
 The bounds are online conformal prediction by quantile tracking (Gibbs and Candes 2021;
-Angelopoulos, Candes and Tibshirani 2023). docs/forecast.md says what they guarantee.
+Angelopoulos, Candes and Tibshirani 2023). docs/methods/forecast.md says what they guarantee.
 """
 
 import math

@@ -1,1 +1,1 @@
-"""The worker: its loop, its two sides, transactions, recovery and metrics."""
+"""The worker: its loop, its two sides, transactions, recovery, repairs and metrics."""

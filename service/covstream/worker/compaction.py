@@ -4,9 +4,10 @@ import logging
 import time
 from collections import Counter
 
-from confluent_kafka import Message
+import numpy as np
 
-from covstream.kafka.offsets import Place
+from covstream.kafka.fetched import Fetched
+from covstream.kafka.offsets import TopicAndPartition
 
 log = logging.getLogger(__name__)
 _REPEAT_SECONDS = 60
@@ -22,16 +23,20 @@ class CompactedInput:
         self._tell_at = 0.0
 
     def missed(
-        self, before: dict[Place, int], after: dict[Place, int], messages: list[Message]
+        self,
+        before: dict[TopicAndPartition, int],
+        after: dict[TopicAndPartition, int],
+        fetched: Fetched,
     ) -> int:
         """How many offsets a poll passed over, given the positions before and after it."""
         if not self._topics:
             return 0
         passed: Counter[str] = Counter()
-        for place, offset in after.items():
-            if place[0] in self._topics:
-                passed[place[0]] += offset - before[place]
-        passed -= Counter(message.topic() or "" for message in messages)
+        for tp, offset in after.items():
+            if tp[0] in self._topics:
+                passed[tp[0]] += offset - before[tp]
+        for topic, read in zip(fetched.topics, np.bincount(fetched.topic_numbers), strict=True):
+            passed -= Counter({topic: int(read)})
         self._untold += passed
         if self._untold and time.monotonic() >= self._tell_at:
             for topic, count in self._untold.items():

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from confluent_kafka import KafkaException
 
 from covstream.clock import now_ms
+from covstream.kafka.application import Application
 from covstream.kafka.background import in_background
-from covstream.kafka.offsets import Place, ends
-from covstream.kafka.topics import partition_count
-from covstream.worker.application import Application
+from covstream.kafka.offsets import TopicAndPartition, ends
+from covstream.kafka.topics import partitions_of
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ _EVERY_SECONDS = 0.5
 class Answer(NamedTuple):
     """End offsets, as they were at some moment between two times in epoch ms."""
 
-    ends: dict[Place, int]
+    ends: dict[TopicAndPartition, int]
     asked: int
     answered: int
 
@@ -50,6 +50,5 @@ class EndWatch:
 
     def _ask(self) -> Answer:
         admin, asked = self._app.admin, now_ms()
-        topics = self._app.settings.input_topics
-        places = [(topic, i) for topic in topics for i in range(partition_count(admin, topic))]
-        return Answer(ends(admin, places), asked, now_ms())
+        tps = partitions_of(admin, self._app.settings.input_topics)
+        return Answer(ends(admin, tps), asked, now_ms())

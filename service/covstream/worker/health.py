@@ -7,9 +7,9 @@ import time
 from confluent_kafka import KafkaException
 
 from covstream.errors import CovstreamError
+from covstream.kafka.application import Application
 from covstream.kafka.offsets import ends
 from covstream.kafka.replies import refresh
-from covstream.worker.application import Application
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +41,11 @@ class Health:
 
 def probe_kafka(app: Application, health: Health, stop: threading.Event) -> None:
     """Until `stop` is set, keep asking the delta partitions' leaders whether they are there."""
-    places = [(app.settings.delta_topic, number) for number in range(app.delta_partitions)]
+    tps = [(app.settings.delta_topic, number) for number in range(app.delta_partitions)]
     health.last_contact, away = time.monotonic(), False
     while not stop.wait(_PROBE_SECONDS):
         try:
-            ends(app.admin, places)
+            ends(app.admin, tps)
         except (KafkaException, CovstreamError) as failure:
             health.last_silence = time.monotonic()
             if not away and health.last_silence - health.last_contact > _QUIET_SECONDS:

@@ -1,100 +1,67 @@
 """Runs the accumulate step on the input partitions that this worker owns."""
 
 import logging
-import operator
 import time
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
-from confluent_kafka import Message, TopicPartition
+from msgspec.structs import replace
 
 from covstream.clock import now_ms
 from covstream.decode.decoder import Decoder
-from covstream.kafka.offsets import Place
-from covstream.kafka.reader import Reader
-from covstream.kernels.jit import Ints
+from covstream.eventtime.watermarks import WatermarkTracker
+from covstream.kafka.application import Application
+from covstream.kafka.batch_reader import BatchReader
+from covstream.kafka.input_positions import stamped
+from covstream.kafka.offsets import TopicAndPartition
 from covstream.records.checkpoint import Position, encode_note, position_key
-from covstream.records.dead_letter import DeadLetter
-from covstream.records.marks import Marks, frontier_of
-from covstream.records.messages import Batch, Headers, Outgoing, Reason, TryLater
-from covstream.records.origin import origin_headers
-from covstream.steps.accumulate import Accumulator
-from covstream.steps.output import Output
-from covstream.steps.read_marks import ReadMarks
-from covstream.worker.application import Application
+from covstream.records.messages import Outgoing, TryLater
+from covstream.records.watermarks import LowWatermark, Watermarks
 from covstream.worker.compaction import CompactedInput
 from covstream.worker.ends import EndWatch
-from covstream.worker.locate import locate_input, stamp
+from covstream.worker.intake import Intake
+from covstream.worker.locate import locate_input
 from covstream.worker.membership import Membership
 from covstream.worker.metrics import Metrics
 from covstream.worker.recovery import Recoveries
-from covstream.worker.transactions import Share
+from covstream.worker.transactions import Outcome, PendingCommit
 
 log = logging.getLogger(__name__)
 
-_BATCH_RECORDS = 1500  # larger batches no longer fit in the cache
-_BATCH_BYTES = 2 << 20
-_MOST_PENDING_BYTES = 32 << 20
 _BUSY_SECONDS = 0.1
+_BUSY_RECORDS = 1500
 _BEHIND_BATCHES = 10
 _RETRY_SECONDS = 1.0
+_FIRST_REMINDER_SECONDS, _LAST_REMINDER_SECONDS = 1.0, 60.0
 # Records that wait in a long queue have left the cache by the time that they are read.
 _TUNING = {"queued.min.messages": 20_000, "fetch.queue.backoff.ms": 5}
 
 
-def _headers(messages: list[Message]) -> tuple[list[Any], list[int]]:
-    """The headers that can be read, and the positions of the records whose headers cannot."""
-    found: list[Any] = []
-    failed: list[int] = []
-    remaining = map(Message.headers, messages)
-    while len(found) + len(failed) < len(messages):
-        try:
-            found.extend(remaining)
-        except Exception:  # for a name that is not UTF-8; the client may crash if asked again
-            failed.append(len(found) + len(failed))
-    return found, failed
-
-
-def _sources(messages: list[Message], topics: dict[str, int]) -> Ints:
-    """The rank of each record's partition, as ReadMarks has it."""
-    sources = np.fromiter(map(Message.partition, messages), np.int64, len(messages))
-    if len(topics) > 1:
-        ranks = map(topics.get, map(str, map(Message.topic, messages)))
-        sources = sources * len(topics) + np.fromiter(ranks, np.int64, len(messages))
-    return sources
-
-
 class InputSide:
-    """The accumulator holds exactly the records from `_sent` up to the reader's positions."""
+    """The intake holds exactly what has been read since the last pending commit."""
 
     def __init__(
         self,
         app: Application,
         metrics: Metrics,
         decoder: Decoder,
-        committed_marks: Callable[[], Marks],
+        committed_watermarks: Callable[[], Watermarks],
     ) -> None:
-        self.reader = Reader(app.settings, _TUNING)
+        self.reader = BatchReader(app.settings, _TUNING)
         self.recoveries = Recoveries(app, locate_input)
         self._app = app
         self._metrics = metrics
-        self._decoder = decoder
-        self._accumulator = Accumulator(app.settings, app.shape, app.delta_partitions)
-        self._marks = (
-            ReadMarks(app.settings.input_topics) if self._accumulator.needs_marks else None
-        )
-        self._committed_marks = committed_marks
+        self._intake = Intake(app, decoder)
+        self._tracker = self._intake.watermarks
+        self._committed_watermarks = committed_watermarks
         self._ends = EndWatch(app)
         self._compacted = CompactedInput(app.compacted_inputs)
-        self._committed: dict[Place, Position] = {}
-        self._sent: dict[Place, int] = {}  # lacks a partition whose start is yet to be recorded
-        self._paused_until = self._busy_at = 0.0
-        self._batch_records = 8
+        self._committed: dict[TopicAndPartition, Position] = {}
+        self._paused_until = self._busy_at = self._remind_at = 0.0
+        self._reminder_seconds = _FIRST_REMINDER_SECONDS
 
     @property
     def busy(self) -> bool:
-        """Whether a full batch has just shown that more input is waiting."""
+        """Whether a large batch has just shown that more input is waiting."""
         return self.full or time.monotonic() - self._busy_at < _BUSY_SECONDS
 
     @property
@@ -102,22 +69,26 @@ class InputSide:
         """Whether there is a backlog, and not just the few batches that any pause leaves."""
         if self.full or not self.busy:
             return self.full
-        return sum(self.reader.lags().values()) > _BEHIND_BATCHES * self._batch_records
+        return sum(self.reader.lags().values()) > _BEHIND_BATCHES * self._large_batch
+
+    @property
+    def _large_batch(self) -> int:
+        return min(self._intake.batch_records, _BUSY_RECORDS)
 
     @property
     def full(self) -> bool:
         """Whether one transaction's worth of output is waiting."""
-        return self._accumulator.size >= _MOST_PENDING_BYTES
+        return self._intake.full
 
-    def assign(self, places: list[Place]) -> None:
-        if places:
-            self.recoveries.start(places)
+    def assign(self, tps: list[TopicAndPartition]) -> None:
+        if tps:
+            self.recoveries.start(tps)
 
-    def drop(self, places: list[Place]) -> None:
+    def drop(self, tps: list[TopicAndPartition]) -> None:
         """Give up these partitions. No transaction may be under way."""
-        self.recoveries.cancel(places)
-        for place in places:
-            self._committed.pop(place, None)
+        self.recoveries.cancel(tps)
+        for tp in tps:
+            self._committed.pop(tp, None)
         self._rewind()
 
     def close(self) -> None:
@@ -129,23 +100,23 @@ class InputSide:
 
         Raises Displaced for a partition that must be dropped and assigned again.
         """
-        for place, (position, loss) in self.recoveries.finished():
+        for tp, (position, loss) in self.recoveries.finished():
             self._metrics.input_gaps.inc(bool(loss))
-            self._committed[place] = position
-            self.reader.add({place: position.offset})
-        if self._marks and self.reader.positions and (answer := self._ends.poll()):
-            self._marks.note_ends(*answer)
+            self._committed[tp], self._remind_at = position, 0.0
+            self.reader.add({tp: position.offset})
+        if self._tracker and self.reader.positions and (answer := self._ends.poll()):
+            self._tracker.note_ends(*answer)
         if not self.reader.positions or self.full or time.monotonic() < self._paused_until:
             return False
         before = dict(self.reader.positions)
         with self._metrics.stage("poll"):
-            messages = self.reader.poll(self._batch_records, timeout)
-        if len(messages) == self._batch_records:
+            fetched = self.reader.fetch(self._intake.batch_records, timeout)
+        if len(fetched) >= self._large_batch:
             self._busy_at = time.monotonic()
         try:
-            if messages:
+            if fetched:
                 with self._metrics.stage("accumulate"):
-                    self._accumulate(messages)
+                    self._intake.add(fetched, now_ms())
         except TryLater as problem:
             if not self._paused_until:
                 log.warning("input is paused: %s", problem)
@@ -153,100 +124,70 @@ class InputSide:
             self.reader.read_from(before)
             self._paused_until = time.monotonic() + _RETRY_SECONDS
         else:
-            if messages and self._paused_until:
+            if fetched and self._paused_until:
                 log.info("input goes on")
                 self._paused_until = 0.0
-            missed = self._compacted.missed(before, self.reader.positions, messages)
-            self._accumulator.output.counts["compacted_offsets"] += missed
+            missed = self._compacted.missed(before, self.reader.positions, fetched)
+            self._intake.accumulator.output.counts["compacted_offsets"] += missed
         return True
 
-    def share(self, membership: Membership) -> Share | None:
-        """The deltas, dead letters and positions of all that has been read since the last share."""
-        positions = self.reader.positions
-        moved = {
-            place: Position(offset, self._committed[place].topic_id)
-            for place, offset in positions.items()
-            if offset != self._sent.get(place)
-        }
-        if self._marks:
-            self._hold_back(self._marks)
-        news = moved or (self._marks and self._marks.has_news(positions))
+    def prepare_commit(self, membership: Membership) -> PendingCommit | None:
+        """The deltas, dead letters and positions of all that has been read since the last commit.
+
+        A delta partition notices a loss by the delta after it. So when input stops, empty deltas
+        go on reminding it of the positions, ever more seldom.
+        """
+        positions, committed = self.reader.positions, self._committed
+        moved = [tp for tp, offset in positions.items() if offset != committed[tp].offset]
+        remind = bool(positions) and time.monotonic() >= self._remind_at
+        if self._tracker:
+            self._hold_back(self._tracker)
+        news = moved or remind or (self._tracker and self._tracker.has_news(positions))
         if not news or (credentials := membership.credentials()) is None:
             return None
-        # Marks speak for every partition, so the group must vouch for every one.
-        vouched = self._committed | moved if self._marks else moved
-        spans = {p: (self._committed[p].offset, at.offset) for p, at in vouched.items()}
+        # Watermarks speak for every partition, so the group must vouch for every one.
+        named = positions if remind or self._tracker else moved
+        spans = [committed[tp].span(*tp, positions[tp]) for tp in named]
         with self._metrics.stage("accumulate"):
-            output = self._take(origin_headers(spans))
-        self._sent = dict(self.reader.positions)
+            output = self._intake.take(spans, range(self._app.delta_partitions), now_ms())
+        reached = {tp: replace(committed[tp], offset=positions[tp]) for tp in named}
         topic = self._app.settings.checkpoint_topic
-        for place, position in moved.items():
-            output.add(Outgoing(topic, position_key(*place), encode_note(position), 0))
-        offsets = [
-            TopicPartition(*place, position.offset, stamp(self._app.state_id, position))
-            for place, position in vouched.items()
-        ]
+        for tp in named if remind else moved:
+            output.add(Outgoing(topic, position_key(*tp), encode_note(reached[tp]), 0))
+        self._plan_reminder(moved=bool(moved), reminded=remind)
 
-        def settle(committed: bool) -> None:
-            if committed:
-                self._committed |= moved
-                if self._marks:
-                    self._marks.confirm()
+        def settle(outcome: Outcome) -> None:
+            if outcome.committed:
+                self._committed |= reached
+                if self._tracker:
+                    self._tracker.confirm()
                 self._metrics.count(output)
             else:
                 self._rewind()
 
-        return Share(output, offsets, credentials, settle)
+        offsets = [stamped(tp, at, self._app.state_id) for tp, at in reached.items()]
+        return PendingCommit(output, offsets, credentials, settle)
 
-    def _take(self, headers: Headers) -> Output:
-        if not self._marks:
-            return self._accumulator.take(headers=headers)
-        arrival = self._marks.take(
-            self.reader.positions, self._accumulator.waiting_bytes(), now_ms()
-        )
-        return self._accumulator.take(arrival, headers)
+    def _plan_reminder(self, moved: bool, reminded: bool) -> None:
+        now = time.monotonic()
+        if reminded:
+            self._remind_at = now + self._reminder_seconds
+            self._reminder_seconds = min(2 * self._reminder_seconds, _LAST_REMINDER_SECONDS)
+        if moved:
+            self._reminder_seconds = _FIRST_REMINDER_SECONDS
+            self._remind_at = min(self._remind_at, now + _FIRST_REMINDER_SECONDS)
 
-    def _hold_back(self, marks: ReadMarks) -> None:
-        committed = self._committed_marks()
-        ahead = marks.ahead(committed) & self.reader.positions.keys()
+    def _hold_back(self, tracker: WatermarkTracker) -> None:
+        committed = self._committed_watermarks()
+        ahead = tracker.ahead(committed) & self.reader.positions.keys()
         self.reader.pause(ahead)
         self._metrics.held_partitions.set(len(ahead))
-        if read_up_to := frontier_of(committed).time:
+        if read_up_to := LowWatermark.of(committed).time:
             self._metrics.read_mark_age.set((now_ms() - read_up_to) / 1000)
 
     def _rewind(self) -> None:
-        if self._marks:
-            self._marks.rewind()
-        self._accumulator.drop()
-        self._sent = {}
-        self.reader.read_from({place: at.offset for place, at in self._committed.items()})
-
-    def _accumulate(self, messages: list[Message]) -> None:
-        headers, failed = _headers(messages)
-        messages = list(messages) if failed else messages
-        unreadable = [messages.pop(i) for i in reversed(failed)]
-        stamps = map(operator.itemgetter(1), map(Message.timestamp, messages))
-        batch = Batch(
-            keys=list(map(Message.key, messages)),
-            values=list(map(Message.value, messages)),
-            timestamps=np.fromiter(stamps, np.int64, len(messages)),
-            headers=headers,
-        )
-        sample = [len(value or b"") + 1 for value in batch.values[:: len(messages) // 8 + 1]]
-        self._batch_records = min(_BATCH_RECORDS, _BATCH_BYTES // max(sample, default=1) + 1)
-        decoded, origins = self._decoder.decode(batch, now := now_ms()), None
-        if self._marks:
-            sources = _sources(messages, self._marks.topics)
-            origins = self._marks.origins(sources, batch.timestamps, now)
-        self._accumulator.add_decoded(decoded, now, origins)
-        for i, reason, detail in decoded.rejections:
-            self._dead_letter(messages[i], headers[i] or (), reason, detail)
-        for message in reversed(unreadable):
-            detail = "a header's name is not UTF-8; this copy has none of the record's headers"
-            self._dead_letter(message, (), Reason.UNPARSEABLE, detail)
-
-    def _dead_letter(self, message: Message, headers: Headers, reason: Reason, detail: str) -> None:
-        origin = message.topic() or "", message.partition() or 0, message.offset() or 0
-        record = message.timestamp()[1], message.key(), message.value(), headers
-        letter = DeadLetter._make((reason.value, detail, *origin, *record))
-        self._accumulator.output.add_dead_letter(self._app.settings.dead_letter_topic, letter)
+        if self._tracker:
+            self._tracker.rewind()
+        self._intake.accumulator.drop()
+        self._remind_at = 0.0
+        self.reader.read_from({tp: at.offset for tp, at in self._committed.items()})

@@ -9,8 +9,8 @@ import threading
 import time
 from collections.abc import Iterator
 
+from covstream.pipeline.budget import PROCESS_BYTES, size_text
 from covstream.settings import PREFIX
-from covstream.steps.budget import PROCESS_BYTES, size_text
 
 log = logging.getLogger(__name__)
 _RETRY_SECONDS = 300  # compaction, or a backlog's end, can make a partition smaller

@@ -1,22 +1,23 @@
-"""Where to read newly owned input partitions from."""
+"""Where to read input partitions from, and what to do if that input is gone."""
 
 import logging
 import threading
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from confluent_kafka import TopicPartition
+from msgspec.structs import replace
 
 from covstream.kafka import offsets, topics
-from covstream.kafka.offsets import Extent, Place, place_name
-from covstream.kafka.reader import latest_records, scan
+from covstream.kafka.application import Application
+from covstream.kafka.input_positions import known_positions
+from covstream.kafka.offsets import Extent, TopicAndPartition, partition_name
 from covstream.kafka.replies import Gone, confirmed
-from covstream.records.checkpoint import Position, decode_note, position_key
-from covstream.settings import PREFIX, Settings
-from covstream.worker.application import FROM_AN_EXPORT, Application, stored_record
+from covstream.records.checkpoint import Position
+from covstream.records.origin import Span
+from covstream.settings import PREFIX
 
 log = logging.getLogger(__name__)
-_STAMP = "covstream"
 
 
 class Start(NamedTuple):
@@ -29,45 +30,61 @@ class Start(NamedTuple):
 class _InputLost(Gone):
     """The one loss that an operator can accept."""
 
-    def __init__(self, starts: dict[Place, Start]) -> None:
+    def __init__(self, starts: dict[TopicAndPartition, Start]) -> None:
         position, loss = next(start for start in starts.values() if start.loss)
         remedy = f"set {PREFIX}ON_INPUT_GAP=continue to go on from {position.offset}"
         super().__init__(f"{loss}; {remedy}")
         self.starts = starts
 
 
-def stamp(state_id: str, position: Position) -> str:
-    """The metadata of an input offset, which ties it to this state and this very topic."""
-    return f"{_STAMP} {state_id} {position.topic_id}"
-
-
-def is_stamped(committed: TopicPartition) -> bool:
-    """Whether it was covstream that committed this offset."""
-    return (committed.metadata or "").split()[:1] == [_STAMP]
-
-
-def stamped_position(
-    settings: Settings, state_id: str, committed: TopicPartition
-) -> Position | None:
-    """The group's offset, if covstream committed it. Raises Gone if that was for other state."""
-    if not is_stamped(committed):
-        return None
-    _, its_state, topic_id = [*(committed.metadata or "").split(), "", ""][:3]
-    if not topics.same_topic(its_state, state_id):
-        name = place_name((committed.topic, committed.partition))
-        raise Gone(
-            f"group {settings.application_id} has read {name}, but topic "
-            f"{settings.checkpoint_topic} was deleted since, with the state; {FROM_AN_EXPORT}"
-        )
-    return Position(committed.offset, topic_id)
-
-
 def locate_input(
-    app: Application, places: list[Place], cancelled: threading.Event
-) -> dict[Place, Start]:
-    """The group's offsets if covstream committed them; else the copies kept with the state."""
+    app: Application, tps: list[TopicAndPartition], cancelled: threading.Event
+) -> dict[TopicAndPartition, Start]:
+    """Where newly owned partitions go on. Raises KafkaException, and Gone."""
+
+    def locate() -> dict[TopicAndPartition, Start]:
+        topic_ids = {name: _topic_id(app, name) for name in {name for name, _ in tps}}
+        committed = offsets.committed(app.settings, app.settings.application_id, tps)
+        known, starts = known_positions(app, committed, cancelled), {}
+        for tp, extent in offsets.extents(app.admin, tps).items():
+            topic_id, offset = topic_ids[tp[0]], committed[tp].offset
+            offset = offset if offset >= 0 else extent.first
+            position = known.get(tp) or Position(offset, topic_id, start=offset)
+            starts[tp] = _start(tp, position, topic_id, extent)
+        return starts
+
+    return _unless_lost(app, locate)
+
+
+def locate_spans(
+    app: Application, spans: dict[TopicAndPartition, Span]
+) -> dict[TopicAndPartition, Start]:
+    """From where each span can be read again; its end, if not at all. Raises as `locate_input`."""
+
+    def locate(tp: TopicAndPartition, span: Span) -> Start:
+        reached = Position(span.first, span.source.topic_id, span.start)
+        topic = topics.describe(app.admin, tp[0])
+        if topic and topics.same_topic(span.source.topic_id, topic.id):
+            first, end = offsets.extents(app.admin, [tp])[tp]
+            if first <= span.first and span.end <= end:
+                return Start(reached)
+            offset = min(first, span.end) if span.end <= end else span.end
+        else:
+            offset = span.end
+        loss = (
+            f"offsets {span.first} to {offset - 1} of {partition_name(tp)} must be read again, "
+            "as their deltas were lost, and are gone"
+        )
+        return Start(replace(reached, offset=offset, start=offset), loss)
+
+    return _unless_lost(app, lambda: {tp: locate(tp, span) for tp, span in spans.items()})
+
+
+def _unless_lost(
+    app: Application, locate: Callable[[], dict[TopicAndPartition, Start]]
+) -> dict[TopicAndPartition, Start]:
     try:
-        return confirmed(app.admin, partial(_locate, app, places, cancelled))
+        return confirmed(app.admin, partial(_whole, locate))
     except _InputLost as lost:
         if app.settings.on_input_gap == "stop":
             raise
@@ -77,18 +94,8 @@ def locate_input(
         return lost.starts
 
 
-def _locate(
-    app: Application, places: list[Place], cancelled: threading.Event
-) -> dict[Place, Start]:
-    topic_ids = {name: _topic_id(app, name) for name in {name for name, _ in places}}
-    committed = offsets.committed(app.settings, app.settings.application_id, places)
-    positions = {p: stamped_position(app.settings, app.state_id, committed[p]) for p in places}
-    positions |= _kept_positions(app, [p for p in places if positions[p] is None], cancelled)
-    starts = {}
-    for place, extent in offsets.extents(app.admin, places).items():
-        topic_id, offset = topic_ids[place[0]], committed[place].offset
-        position = positions[place] or Position(offset if offset >= 0 else extent.first, topic_id)
-        starts[place] = _start(place, position, topic_id, extent)
+def _whole(locate: Callable[[], dict[TopicAndPartition, Start]]) -> dict[TopicAndPartition, Start]:
+    starts = locate()
     if any(start.loss for start in starts.values()):
         raise _InputLost(starts)
     return starts
@@ -100,32 +107,16 @@ def _topic_id(app: Application, name: str) -> str:
     raise Gone(f"input topic {name} is gone; check {PREFIX}INPUT_TOPICS")
 
 
-def _kept_positions(
-    app: Application, places: list[Place], cancelled: threading.Event
-) -> dict[Place, Position]:
-    if not places:
-        return {}
-    source, keys = (app.settings.checkpoint_topic, 0), {position_key(*p): p for p in places}
-    positions = {}
-    kept = latest_records(scan(app.settings, app.admin, source, cancelled), keys.__contains__)
-    for key, (offset, record) in kept.items():
-        with stored_record(source, offset):
-            position = positions[keys[key]] = decode_note(record, Position)
-        log.warning(
-            "the group's offset of %s is gone or was moved; going on from the state's, %d",
-            place_name(keys[key]),
-            position.offset,
-        )
-    return positions
-
-
-def _start(place: Place, position: Position, topic_id: str, extent: Extent) -> Start:
-    name, offset, (first, end) = place_name(place), position.offset, extent
+def _start(tp: TopicAndPartition, position: Position, topic_id: str, extent: Extent) -> Start:
+    name, offset, (first, end) = partition_name(tp), position.offset, extent
     if not topics.same_topic(position.topic_id, topic_id):
-        return Start(Position(first, topic_id), f"topic {place[0]} was deleted and made again")
+        loss = f"topic {tp[0]} was deleted and made again"
+        return Start(Position(first, topic_id, start=first), loss)
+    position = replace(position, topic_id=topic_id)
     if offset < first:
         loss = f"offsets {offset} to {first - 1} of {name} were deleted before being read"
-        return Start(Position(first, topic_id), loss)
+        return Start(replace(position, offset=first, start=first), loss)
     if offset > end:
-        return Start(Position(end, topic_id), f"{name} ends at {end}, but was read up to {offset}")
-    return Start(Position(offset, topic_id))
+        loss = f"{name} ends at {end}, but was read up to {offset}"
+        return Start(Position(end, topic_id, end, position.truncations + 1), loss)
+    return Start(position)

@@ -13,23 +13,27 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 from covstream.errors import CovstreamError
 from covstream.kafka import clients
 from covstream.kafka.background import in_background
-from covstream.kafka.offsets import Place
+from covstream.kafka.offsets import TopicAndPartition
 from covstream.settings import KAFKA_PREFIX, Settings
 
 log = logging.getLogger(__name__)
 
 _CLASSIC = {
     "partition.assignment.strategy": "cooperative-sticky",
-    "session.timeout.ms": 10_000,
+    "session.timeout.ms": 6000,  # the least that a broker allows by default
     "heartbeat.interval.ms": 500,
 }
-# A newcomer's first assignment is empty. Its share follows once the others have handed it over,
+# A newcomer's first assignment is empty. Its partitions follow once they are handed over,
 # which under KIP-848 can take two more heartbeats, 5 s apart at the broker's default.
 _HAND_OVER_SECONDS = 8
 _KIP_848_HAND_OVER_SECONDS = 15
 _SHARED_ID = (
     f"another worker has the same {KAFKA_PREFIX}GROUP_INSTANCE_ID; give each its own, or unset it"
 )
+
+
+Release = Callable[[list[TopicAndPartition], bool], None]
+"""Gives up partitions. The second argument is true where they already belong to someone else."""
 
 
 class Fenced(Exception):
@@ -48,18 +52,13 @@ def fatal_errors_fence() -> Iterator[None]:
 class Membership:
     """Its consumer only holds partitions; a Reader reads them.
 
-    The callbacks run inside `poll`. The second argument of `on_revoke` is true where the
-    partitions already belong to someone else.
+    The client's callbacks run inside `poll`. They only note what happened, but for the one call
+    that cannot wait until it returns.
     """
 
-    def __init__(
-        self,
-        settings: Settings,
-        group: str,
-        topics: Sequence[str],
-        on_assign: Callable[[list[Place]], None],
-        on_revoke: Callable[[list[Place], bool], None],
-    ) -> None:
+    def __init__(self, settings: Settings, group: str, topics: Sequence[str]) -> None:
+        self._assigned: list[TopicAndPartition] = []
+        self._release: Release | None = None
         self._group = group
         self._joined_at: float | None = None
         self._has_had_partitions = self._closed = False
@@ -82,38 +81,44 @@ class Membership:
             self._note_joined(True)
             if partitions and not self._closed:
                 self._has_had_partitions = True
-                on_assign(self._noted("assigned", partitions))
+                self._assigned += self._noted("assigned", partitions)
 
         def revoked(_: Consumer, partitions: list[TopicPartition]) -> None:
-            if not self._closed:
-                on_revoke(self._noted("revoked", partitions), False)
+            self._give_up(partitions, lost=False)
 
         def lost(_: Consumer, partitions: list[TopicPartition]) -> None:
             self._note_joined(False)
-            if not self._closed:
-                on_revoke(self._noted("lost", partitions), True)
+            self._give_up(partitions, lost=True)
 
         self._consumer.subscribe(list(topics), on_assign=assigned, on_revoke=revoked, on_lost=lost)
 
     @property
     def settled(self) -> bool:
-        """Whether this member has its share of the partitions, which may be none."""
+        """Whether this member has been given its partitions, which may be none."""
         if self._joined_at is None:
             return False
         waited = time.monotonic() - self._joined_at
         return self._has_had_partitions or waited > self._hand_over_seconds
 
-    def poll(self) -> None:
-        """Serve the group's events without waiting. Raises Fenced or CovstreamError."""
+    def poll(self, release: Release) -> list[TopicAndPartition]:
+        """Serve the group's events without waiting, and return the newly assigned partitions.
+
+        Raises Fenced or CovstreamError.
+        """
+        self._release = release
         try:
             self._poll()
         except Fenced as problem:
             # The client gives every fatal error the same code, so only the text tells them apart.
             if "same group.instance.id" in str(problem):
                 raise CovstreamError(f"in group {self._group}, {_SHARED_ID}") from None
-            if "instance ID is still used" in str(problem):  # perhaps by this worker's last life
+            if "instance ID is still used" in str(problem):  # perhaps by this worker's last client
                 raise Fenced(f"{problem}; if that lasts, {_SHARED_ID}") from None
             raise
+        finally:
+            self._release = None
+        assigned, self._assigned = self._assigned, []
+        return assigned
 
     @fatal_errors_fence()
     def _poll(self) -> None:
@@ -141,6 +146,12 @@ class Membership:
         self._closed = True
         return in_background("leave", self._consumer.close)
 
+    def _give_up(self, partitions: list[TopicPartition], lost: bool) -> None:
+        if self._release:  # which it is not while the client closes
+            tps = self._noted("lost" if lost else "revoked", partitions)
+            self._assigned = [tp for tp in self._assigned if tp not in tps]
+            self._release(tps, lost)
+
     def _note_joined(self, joined: bool) -> None:
         self._joined_at = (self._joined_at or time.monotonic()) if joined else None
         self._has_had_partitions &= joined
@@ -162,7 +173,7 @@ class Membership:
             log.warning("a heartbeat was not answered; joining again", extra={"group": self._group})
             self.in_doubt = True
 
-    def _noted(self, event: str, partitions: list[TopicPartition]) -> list[Place]:
+    def _noted(self, event: str, partitions: list[TopicPartition]) -> list[TopicAndPartition]:
         names = [f"{p.topic}[{p.partition}]" for p in partitions]
         log.info("partitions %s", event, extra={"group": self._group, "partitions": names})
         return [(p.topic, p.partition) for p in partitions]

@@ -2,32 +2,31 @@
 
 import logging
 import time
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections import deque
 from functools import partial
-from typing import Any
 
-from confluent_kafka import OFFSET_END, TopicPartition
+from confluent_kafka import OFFSET_END, Message, TopicPartition
 
 from covstream.clock import now_ms
 from covstream.errors import CovstreamError
-from covstream.kafka.offsets import Place
+from covstream.kafka.application import Application, partition_count_changed, stored_record
+from covstream.kafka.offsets import TopicAndPartition
 from covstream.kafka.reader import Displaced, Reader
+from covstream.pipeline.budget import Budget
+from covstream.pipeline.merge import Merger
+from covstream.pipeline.output import Output
 from covstream.records.delta import Delta, decode_delta
-from covstream.records.marks import Marks, advanced
-from covstream.records.origin import read_origin
-from covstream.records.snapshot import SnapshotWriter
-from covstream.steps.budget import Budget
-from covstream.steps.merge import Merger
-from covstream.steps.output import Output
-from covstream.worker.application import Application, partition_count_changed, stored_record
+from covstream.records.origin import unwrap
+from covstream.records.watermarks import Watermarks, advanced
+from covstream.worker.deletions import Deletions
 from covstream.worker.ledger import Ledger
 from covstream.worker.membership import Membership
 from covstream.worker.metrics import Metrics
+from covstream.worker.read_back import ReadBack
 from covstream.worker.recovery import Recoveries
-from covstream.worker.repeats import RepeatWatch
+from covstream.worker.repair import Repairs
 from covstream.worker.restore import restore
-from covstream.worker.transactions import Share
+from covstream.worker.transactions import Outcome, PendingCommit
 
 log = logging.getLogger(__name__)
 
@@ -42,16 +41,14 @@ _MOST_WAITING_BYTES = 2 * _SNAPSHOT_BYTES
 class Outgrown(Exception):
     """The loaded partitions no longer fit in the memory for state, and this one should go."""
 
-    def __init__(self, place: Place, needed: int) -> None:
-        self.place, self.needed = place, needed
+    def __init__(self, tp: TopicAndPartition, needed: int) -> None:
+        self.tp, self.needed = tp, needed
 
 
 class MergeSide:
     """An abort rolls nothing back here: the same output is sent again."""
 
-    def __init__(
-        self, app: Application, metrics: Metrics, writer: SnapshotWriter, budget: Budget
-    ) -> None:
+    def __init__(self, app: Application, metrics: Metrics, budget: Budget) -> None:
         self._budget, self._ledger = budget, Ledger(budget.state_bytes)
         self.reader = Reader(app.settings)
         self.recoveries = Recoveries(app, partial(restore, self._ledger))
@@ -60,13 +57,15 @@ class MergeSide:
         self._app = app
         self._topic = app.settings.delta_topic
         self._metrics = metrics
-        self._merger = Merger(app.settings, writer, budget)
-        self._folder = ThreadPoolExecutor(1, "fold")  # its thread ends when it is collected
+        self._merger = Merger(app.settings, budget)
+        self._unmerged: deque[Message] = deque()
         self._committed: dict[int, int] = {}
-        self._deleted: dict[int, int] = {}
-        self._repeats: dict[int, RepeatWatch] = {}
+        self._repairs, self._deletions = Repairs(app, metrics), Deletions(app)
+        self._read_back = ReadBack(app.settings)
+        self._covered: dict[int, int] = {}  # by the checkpoints that are being read back
+        self._torn: set[int] = set()
         self._listener = Reader(app.settings)
-        self._overheard: Marks = {}
+        self._overheard: Watermarks = {}
         self._weigh_at = 0.0
 
     @property
@@ -74,56 +73,65 @@ class MergeSide:
         """Whether one transaction's worth of output is waiting."""
         return self._waiting_bytes() >= _SNAPSHOT_BYTES
 
-    def assign(self, places: list[Place]) -> None:
-        for place in places:
-            if place[1] < self._app.delta_partitions:
-                self._ledger.open(place[1])
-                self.recoveries.start([place])
-                self.restoring[place[1]] = time.monotonic()
+    def has_read(self, offsets: dict[TopicAndPartition, int]) -> bool:
+        """Whether it has merged these records, as far as they are in its partitions."""
+        return all(at > offsets.get(tp, -1) for tp, at in self.reader.positions.items())
+
+    def assign(self, tps: list[TopicAndPartition]) -> None:
+        for tp in tps:
+            if tp[1] < self._app.delta_partitions:
+                self._ledger.open(tp[1])
+                self.recoveries.start([tp])
+                self.restoring[tp[1]] = time.monotonic()
             elif self._app.settings.delta_partitions is None:
                 raise partition_count_changed(self._app.settings, self._app.delta_partitions)
 
-    def drop(self, places: list[Place]) -> None:
+    def drop(self, tps: list[TopicAndPartition]) -> None:
         """Give up these partitions. No transaction may be under way."""
-        self.recoveries.cancel(places)
-        for place in places:
-            self._ledger.close(place[1])
-            for table in self._merger.partitions, self.restoring, self._committed, self._deleted:
-                table.pop(place[1], None)
-        partitions = self._merger.partitions
+        self.recoveries.cancel(tps)
+        for tp in tps:
+            self._ledger.close(tp[1])
+            self._deletions.close(tp[1])
+            self._read_back.forget(tp[1])
+            self._torn.discard(tp[1])
+            for table in self._merger.partitions, self.restoring, self._committed, self._covered:
+                table.pop(tp[1], None)
+        partitions, self._unmerged = self._merger.partitions, deque()
         self.reader.read_from({(self._topic, n): part.position for n, part in partitions.items()})
 
-    def unload(self, place: Place, needed: int) -> None:
+    def unload(self, tp: TopicAndPartition, needed: int) -> None:
         """Free a partition's memory until there is room for it. No transaction may be under way."""
-        self.drop([place])
-        self._leave_out(place[1], needed)
+        self.drop([tp])
+        self._leave_out(tp[1], needed)
 
     def close(self) -> None:
-        self.recoveries.close()
-        self.reader.close()
-        self._listener.close()
+        for own in self.recoveries, self._repairs, self.reader, self._listener, self._read_back:
+            own.close()
+        self._merger.partitions.clear()
 
-    def marks(self) -> Marks:
-        """The read marks that the workers have lately committed.
+    def watermarks(self) -> Watermarks:
+        """The watermarks that the workers have lately committed.
 
         A worker with no delta partition of its own listens in on the first, which has them all.
         """
         if self._merger.partitions or self.recoveries:
             self._listener.read_from({})
-            return self._merger.marks()
-        place = self._topic, 0
+            return self._merger.watermarks()
+        tp = self._topic, 0
         if not self._listener.positions:
-            self._listener.read_from({place: OFFSET_END})
+            self._listener.read_from({tp: OFFSET_END})
         try:
             messages = self._listener.poll(_MOST_OVERHEARD, 0)
         except Displaced:
             self._listener.read_from({})
             return self._overheard
         for message in messages:
-            with stored_record(place, message.offset()):
-                delta = decode_delta(message.value() or b"", self._app.shape.features)
-            if isinstance(delta, Delta) and delta.arrival and delta.arrival.marks:
-                self._overheard = advanced(self._overheard, delta.arrival.marks)
+            with stored_record(tp, message.offset()):
+                origin, record = unwrap(message.value() or b"")
+                record = b"" if origin and origin.divided else record
+                delta = decode_delta(record, self._app.shape.features) if record else None
+            if isinstance(delta, Delta) and delta.arrival and delta.arrival.watermarks:
+                self._overheard = advanced(self._overheard, delta.arrival.watermarks)
         return self._overheard
 
     def step(self) -> bool:
@@ -133,25 +141,28 @@ class MergeSide:
         one that must be unloaded.
         """
         partitions = self._merger.partitions
-        for place, restored in self.recoveries.finished():
+        for tp, restored in self.recoveries.finished():
             if isinstance(restored, int):
-                self._leave_out(place[1], needed=restored)
+                self._leave_out(tp[1], needed=restored)
             else:
-                partitions[place[1]], restored.store.helper = restored, self._fold
-                self._repeats[place[1]] = RepeatWatch(place)
-                self.reader.add({place: restored.position})
+                partitions[tp[1]] = restored.partition
+                self._deletions.open(tp[1], restored.first)
+                self.reader.add({tp: restored.partition.position})
+        self.read_back(until=0)
+        for number in self._torn:
+            raise Displaced((self._topic, number))
         self._keep_to_the_budget()
-        if self._waiting_bytes() >= _MOST_WAITING_BYTES:  # any delta may add dead letters
-            return False
         with self._metrics.stage("merge"):
-            messages = self.reader.poll(_BATCH_RECORDS, 0)
-            for message in messages:
+            self._unmerged = self._unmerged or deque(self.reader.poll(_BATCH_RECORDS, 0))
+            more = len(self._unmerged) == _BATCH_RECORDS
+            while self._unmerged:
+                if self._waiting_bytes() >= _MOST_WAITING_BYTES:  # any delta may add dead letters
+                    return False
+                message = self._unmerged.popleft()
                 number, offset = message.partition() or 0, message.offset() or 0
                 with stored_record((self._topic, number), offset):
                     sent = message.timestamp()[1]
                     self._merger.add(number, offset, message.value() or b"", sent, now_ms())
-                    headers: Any = message.headers()
-                    self._repeats[number].note(read_origin(headers or ()) or {})
         for (_, number), position in self.reader.positions.items():
             partition = partitions[number]
             partition.position = position
@@ -167,7 +178,21 @@ class MergeSide:
                     "seconds": round(seconds, 3),
                 }
                 log.info("restored", extra=facts)
-        return len(messages) == _BATCH_RECORDS
+        self._repairs.step(partitions.values())
+        return more
+
+    def read_back(self, until: float) -> None:
+        """Act on the checkpoints that have been read back, waiting for them until that time."""
+        while True:
+            for number, committed in self._read_back.poll(0.01 if until else 0):
+                if committed:
+                    self._deletions.delete(number, self._covered.pop(number))
+                else:
+                    self._torn.add(number)
+                    self._metrics.repairs.inc()
+                    log.warning("checkpoints were lost; restoring", extra={"partition": number})
+            if not self._read_back.awaited or time.monotonic() >= until:
+                return
 
     def publish(self, seconds: float, leaving: bool = False) -> bool:
         """Publish what is due, within one transaction's budget; true if that cut it short."""
@@ -189,44 +214,49 @@ class MergeSide:
                 self._merger.checkpoint(now_ms(), _CHECKPOINT_BYTES)
                 self._merger.expire(now_ms())
 
-    def prepare_to_leave(self, places: list[Place]) -> None:
+    def prepare_to_leave(self, tps: list[TopicAndPartition]) -> None:
         """Checkpoint these partitions, within one transaction's budget."""
         budget = _CHECKPOINT_BYTES
         with self._metrics.stage("checkpoint"):
             for partition in self._merger.live():
-                if (self._topic, partition.number) in places and budget > 0:
+                if (self._topic, partition.number) in tps and budget > 0:
                     budget -= partition.checkpoint(now_ms(), budget, leaving=True)
 
-    def share(self, membership: Membership) -> Share | None:
-        """What the partitions have put out since the last share, with their positions."""
+    def prepare_commit(self, membership: Membership) -> PendingCommit | None:
+        """What the partitions have put out since the last commit, with their positions.
+
+        A partition's next checkpoints build on its last, so it waits until those are read back.
+        """
         if (credentials := membership.credentials()) is None:
             return None
         taken, output = [], Output()
-        for partition in self._merger.live():
-            own = partition.take()
-            if own.records or partition.position != self._committed.get(partition.number):
-                taken.append((partition, own, partition.position, partition.progress.replay_from))
-                output.extend(own)
+        for number, partition in self._merger.partitions.items():
+            if number not in self._covered:
+                own, position = partition.take(), max(partition.position, partition.unseen_from)
+                if own.records or position != self._committed.get(number):
+                    taken.append((partition, own, position, partition.progress.replay_from))
+                    output.extend(own)
         if not taken:
             return None
 
-        def settle(committed: bool) -> None:
+        def settle(outcome: Outcome) -> None:
             for partition, own, position, covered in taken:
-                if committed:
+                if outcome.committed:
+                    self._note_committed(partition.number, own, covered, outcome)
                     self._committed[partition.number] = position
-                    self._delete_deltas(partition.number, covered)
-                    self._metrics.count(own)
                 else:
                     partition.put_back(own)
 
         # The id tells a restore that this offset belongs to the state that it is loading.
         state = self._app.state_id
         offsets = [TopicPartition(self._topic, part.number, at, state) for part, _, at, _ in taken]
-        return Share(output, offsets, credentials, settle)
+        return PendingCommit(output, offsets, credentials, settle)
 
     def measure(self) -> None:
         """Bring the gauges up to date."""
         now, metrics, partitions = now_ms(), self._metrics, self._merger.partitions.values()
+        self._deletions.retry()
+        metrics.undeleted_deltas.set(self._deletions.undeleted)
         metrics.streams.set(len(self._merger))
         metrics.restoring.set(len(self.restoring.keys() - self._ledger.unfit.keys()))
         metrics.unloaded.set(len(self._ledger.unfit))
@@ -237,7 +267,7 @@ class MergeSide:
         metrics.checkpoint_age.set((now - min(unsaved, default=now)) / 1000)
 
     def _keep_to_the_budget(self) -> None:
-        # Admitted streams cannot outgrow it, but restored ones can. Measuring waits for the folds.
+        # Admitted streams cannot outgrow it, but restored ones can.
         crowded = len(self._merger) > self._budget.streams and self._budget.stream_bytes
         if not crowded and time.monotonic() < self._weigh_at:
             return
@@ -255,19 +285,13 @@ class MergeSide:
         self._ledger.leave_out(number, needed)
 
     def _waiting_bytes(self) -> int:
-        return sum(part.output.size for part in self._merger.live())
+        return sum(part.output.size for part in self._merger.partitions.values())
 
-    def _fold(self, work: Callable[[], None]) -> Future[None]:
-        """With many streams, folding mostly waits for memory. The loop reads on meanwhile."""
-        return self._folder.submit(self._metrics.stage("fold")(work))
-
-    def _delete_deltas(self, number: int, covered: int) -> None:
-        if covered > self._deleted.get(number, 0):
-            self._deleted[number] = covered
-            request = [TopicPartition(self._topic, number, covered)]
-            for future in self._app.admin.delete_records(request, request_timeout=10).values():
-                future.add_done_callback(self._warn_if_failed)
-
-    def _warn_if_failed(self, deletion: Future[object]) -> None:
-        if problem := deletion.exception():
-            log.warning("covered deltas stay in topic %s for now: %s", self._topic, problem)
+    def _note_committed(self, number: int, output: Output, covered: int, outcome: Outcome) -> None:
+        self._metrics.count(output)
+        if output.counts["checkpoint_bytes"]:
+            self._covered[number] = covered
+            written = outcome.last_offsets[self._app.settings.checkpoint_topic, number]
+            self._read_back.expect(number, written)
+        else:
+            self._deletions.delete(number, covered)

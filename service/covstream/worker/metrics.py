@@ -1,4 +1,4 @@
-"""The catalogue of metrics. docs/metrics.md and the dashboard are checked against it."""
+"""The catalogue of metrics. docs/reference/metrics.md and the dashboard are checked against it."""
 
 import platform
 import time
@@ -13,10 +13,11 @@ from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
 from covstream import __version__
+from covstream.pipeline.output import Output
 from covstream.records.messages import Reason
-from covstream.steps.output import Output
 from covstream.worker.health import Health
 
+# Folding is counted under "merge". Its own label stays, at 0, for the queries that name it.
 STAGES = ("poll", "accumulate", "merge", "fold", "publish", "checkpoint", "commit")
 _LATENCY_EDGES = np.array(
     [0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.75, 1, 1.25, 1.5, 2, 3, 5, 10, 30, 60, 300]
@@ -72,7 +73,12 @@ class Metrics:
         self.compacted_offsets = counter(
             "compacted_offsets", "Offsets of compacted input that held no record when read."
         )
+        self.repairs = counter("repairs", "Times that a delta partition made good a loss.")
+        self.duplicate_deltas = counter("duplicate_deltas", "Deltas dropped for coming twice.")
         self.input_pauses = counter("input_pauses", "Times that input waited for the registry.")
+        self.unmatched = counter("unmatched", "Rows and readings that WHERE passed over.")
+        self.other_messages = counter("other_messages", "Messages that held no row or reading.")
+        self.surplus_values = counter("surplus_values", "Values of features that had no room.")
         self.readings = counter("readings", "Readings of features taken in.")
         self.other_series = counter("other_series", "Readings of series that are not features.")
         self.empty_readings = counter("empty_readings", "Readings with a missing value.")
@@ -101,6 +107,9 @@ class Metrics:
         self.stage_seconds = counter("stage_seconds", "Time spent in each stage.", "stage")
         self.commits = counter("commits", "Transactions committed.")
         self.aborts = counter("aborts", "Transactions aborted.")
+        self.producer_epochs = counter(
+            "producer_epochs", "New epochs taken to shut out a late end of a transaction."
+        )
         self.rebalances = counter("rebalances", "Changes to this worker's partitions.")
         self.latency = LatencyHistogram()
         registry.register(self.latency)
@@ -127,6 +136,7 @@ class Metrics:
         self.checkpoint_age = gauge(
             "checkpoint_age_seconds", "Age of the oldest change that no checkpoint covers."
         )
+        self.undeleted_deltas = gauge("undeleted_deltas", "Covered deltas still in their topic.")
         self.restoring = gauge("restoring_partitions", "Partitions that are being restored.")
         self.restore_seconds = gauge("restore_seconds", "Duration of the latest restore.")
         gauge("build_info", "Always 1.", "version", "python", "librdkafka").labels(
@@ -164,8 +174,8 @@ class Metrics:
 
     def set_lags(self, lags: dict[tuple[str, int], int]) -> None:
         """Show the lag of these partitions, and of no others."""
-        for place in self._lagging - lags.keys():
-            self.lag.remove(*place)
-        for place, lag in lags.items():
-            self.lag.labels(*place).set(lag)
+        for tp in self._lagging - lags.keys():
+            self.lag.remove(*tp)
+        for tp, lag in lags.items():
+            self.lag.labels(*tp).set(lag)
         self._lagging = set(lags)

@@ -13,10 +13,12 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from covstream.errors import CovstreamError
 from covstream.kafka import clients, topics
+from covstream.kafka.application import Application
 from covstream.kafka.background import in_background
+from covstream.kafka.offsets import TopicAndPartition
 from covstream.kafka.replies import Gone, confirmed
-from covstream.steps.output import Output
-from covstream.worker.application import Application
+from covstream.kafka.transactional import TransactionalProducer
+from covstream.pipeline.output import Output
 from covstream.worker.membership import Fenced, fatal_errors_fence
 from covstream.worker.metrics import Metrics
 
@@ -36,14 +38,20 @@ _NO_TRANSACTIONS = {KafkaError.INVALID_TRANSACTION_TIMEOUT, KafkaError._UNSUPPOR
 _UNKNOWN = {KafkaError._UNKNOWN_TOPIC, KafkaError._UNKNOWN_PARTITION}
 
 
-class Share(NamedTuple):
-    """One step's part of a transaction. Its offsets are what lets the group fence it."""
+class Outcome(NamedTuple):
+    committed: bool
+    last_offsets: dict[TopicAndPartition, int]
+    """The last record that the transaction wrote to each partition."""
+
+
+class PendingCommit(NamedTuple):
+    """What one step puts in a transaction. Its offsets are what lets the group fence it."""
 
     output: Output
     offsets: list[TopicPartition]
     credentials: Any
-    settle: Callable[[bool], None]
-    """Called on the loop's thread, with whether the transaction committed."""
+    settle: Callable[[Outcome], None]
+    """Called on the loop's thread."""
 
 
 class Committer:
@@ -54,38 +62,41 @@ class Committer:
         self._app = app
         self._metrics = metrics
         own_timeout = app.settings.kafka.get("transaction.timeout.ms")
-        self._producer = clients.producer(
-            app.settings,
-            {
-                "transactional.id": transactional_id,
-                "transaction.timeout.ms": _TIMEOUT_MS,
-                **clients.TRANSACTIONAL,
-                "on_delivery": self._check_delivery,
-            },
-        )
+        self._config = {
+            "transactional.id": transactional_id,
+            "transaction.timeout.ms": _TIMEOUT_MS,
+            "on_delivery": self._check_delivery,
+        }
+        self._producer = TransactionalProducer(app.settings, self._config)
         timeout_ms = int(own_timeout.get_secret_value()) if own_timeout else _TIMEOUT_MS
         self._allowed_seconds = timeout_ms / 1000 + _OVERDUE_SECONDS
         self._failure: tuple[KafkaError, str] | None = None
+        self._last_offsets: dict[TopicAndPartition, int] = {}
         self._failing_since: float | None = None
         self._given_up = threading.Event()
         self._start(self._register, _PATIENCE_SECONDS)
 
-    def submit(self, shares: list[Share]) -> None:
+    def submit(self, pending: list[PendingCommit]) -> None:
         """Start a transaction. What came before must have its outcome."""
-        transact = self._metrics.stage("commit")(partial(self._transact, shares))
+        transact = self._metrics.stage("commit")(partial(self._transact, pending))
         self._start(transact, self._allowed_seconds)
 
-    def outcome(self, timeout: float) -> bool | None:
-        """True if the transaction committed, false if it aborted, and None if it is under way.
+    def outcome(self, timeout: float) -> Outcome | None:
+        """None while the transaction is under way.
 
         Raises Fenced where it will never be known, and CovstreamError where trying again cannot
         help. The deadline is kept here, as the client can ignore a call's own timeout.
         """
         if wait([self._running], timeout).done:
-            return self._running.result()
+            return Outcome(self._running.result(), self._last_offsets)
         if time.monotonic() > self._deadline:
             raise Fenced("the cluster did not end a transaction in time")
         return None
+
+    def rest(self) -> None:
+        """Call now and then while no transaction is under way."""
+        with suppress(KafkaException, SystemError):  # the next transaction meets a fatal error too
+            self._producer.client.poll(0)
 
     def close(self) -> None:
         """Give up on any transaction that is still being tried, without waiting for it."""
@@ -97,15 +108,22 @@ class Committer:
         self._deadline = time.monotonic() + seconds
 
     def _close_producer(self) -> None:
-        self._producer.purge(blocking=False)
+        self._producer.client.purge(blocking=False)
         wait([self._running])
-        self._producer.purge()
-        self._producer.close()
+        self._producer.client.purge()
+        self._producer.client.close()
+
+    def _fence(self) -> None:
+        """Take a new epoch, in which no request of the last transaction is valid."""
+        in_background("close", self._producer.client.close)
+        self._producer = TransactionalProducer(self._app.settings, self._config)
+        self._metrics.producer_epochs.inc()
+        self._register()
 
     @fatal_errors_fence()
     def _register(self) -> bool:
         try:
-            self._repeat(self._producer.init_transactions)
+            self._repeat(self._producer.client.init_transactions)
         except KafkaException as failure:
             clients.raise_if_denied(failure.args[0], "starting transactions")
             if failure.args[0].code() in _NO_TRANSACTIONS:
@@ -116,13 +134,15 @@ class Committer:
         return True
 
     @fatal_errors_fence()
-    def _transact(self, shares: list[Share]) -> bool:
-        producer = self._producer
-        self._failure = None
+    def _transact(self, pending: list[PendingCommit]) -> bool:
+        self._failure, self._last_offsets = None, {}
         try:
+            if self._producer.needs_new_epoch():
+                self._fence()
+            producer = self._producer.client
             producer.begin_transaction()
-            for share in shares:
-                for record in share.output.records:
+            for commit in pending:
+                for record in commit.output.records:
                     clients.produce(producer, record)
             # Records first, then the group's check: whatever a former owner can still commit is
             # then in the log ahead of anything from the next.
@@ -130,9 +150,11 @@ class Committer:
                 self._check_not_given_up()
             if self._failure:
                 raise KafkaException(self._failure[0])
-            for share in shares:
-                self._repeat(producer.send_offsets_to_transaction, share.offsets, share.credentials)
-            self._repeat(producer.commit_transaction)
+            for commit in pending:
+                self._repeat(
+                    producer.send_offsets_to_transaction, commit.offsets, commit.credentials
+                )
+            self._producer.commit(self._repeat)
         except KafkaException as failure:
             self._abort(failure.args[0])
             return False
@@ -141,7 +163,7 @@ class Committer:
 
     def _abort(self, error: KafkaError) -> None:
         try:
-            self._repeat(self._producer.abort_transaction)
+            self._producer.abort(self._repeat)
             fenced = None
         except KafkaException as failure:
             fenced = Fenced(f"{error.str()}; then {failure.args[0].str()}")
@@ -163,9 +185,7 @@ class Committer:
             raise Fenced(f"no transaction has committed for {_PATIENCE_SECONDS} s")
 
     def _check_topics(self) -> None:
-        settings = self._app.settings
-        internal = settings.delta_topic, settings.checkpoint_topic
-        for name in *internal, settings.output_topic, settings.dead_letter_topic:
+        for name in topics.written_topics(self._app.settings):
             if not topics.partition_count(self._app.admin, name):
                 raise Gone(f"topic {name} was deleted; start the worker again to see what is lost")
 
@@ -190,3 +210,6 @@ class Committer:
         error = clients.delivery_error(error, message)
         if error and error.code() not in _PURGED and not self._failure:
             self._failure = error, f"writing to topic {message.topic()}"
+        else:
+            tp = message.topic() or "", message.partition() or 0
+            self._last_offsets[tp] = message.offset() or 0

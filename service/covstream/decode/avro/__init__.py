@@ -1,0 +1,1 @@
+"""Avro values, whose schemas come from the registry. It needs the `registry` extra."""

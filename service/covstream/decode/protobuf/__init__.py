@@ -1,0 +1,1 @@
+"""Protobuf values, whose schemas come from the registry. It needs the `registry` extra."""

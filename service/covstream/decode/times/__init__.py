@@ -1,0 +1,1 @@
+"""Event times, as programs and people write them."""

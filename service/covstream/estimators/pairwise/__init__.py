@@ -1,0 +1,1 @@
+"""INCOMPLETE_ROWS=pairwise: each entry of a matrix comes from the rows that have its pair."""

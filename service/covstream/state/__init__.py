@@ -1,1 +1,0 @@
-"""The state of many streams in arrays, and the kernels that fold rows into it."""
