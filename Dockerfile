@@ -13,7 +13,7 @@ RUN python3 -m venv --without-pip /opt/covstream \
     --only-binary :all: ".${EXTRAS:+[$EXTRAS]}"
 COPY deploy/with-kernels /opt/covstream/bin/
 RUN NUMBA_CACHE_DIR=/tmp/kernels /opt/covstream/bin/with-kernels /opt/covstream/bin/python \
-    -c "from covstream.steps.offline import warm_up; warm_up()" \
+    -c "from covstream.worker.run import compile_reader, warm_up; warm_up(); compile_reader()" \
     && mv /tmp/kernels /opt/covstream/kernels \
     && chmod -R a+rX /opt/covstream
 

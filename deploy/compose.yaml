@@ -1,6 +1,6 @@
 # Kafka, a worker, a synthetic feed, `serve`, Prometheus and Grafana, for one machine:
 #   docker compose -f deploy/compose.yaml up --build
-# Grafana is at http://localhost:3000, the streams at http://localhost:9465/streams, and Kafka at
+# Grafana is at http://localhost:3000, the web page at http://localhost:9465, and Kafka at
 # localhost:9092.
 name: covstream
 
@@ -10,6 +10,7 @@ x-covstream: &covstream
     COVSTREAM_BOOTSTRAP_SERVERS: kafka:19092
     COVSTREAM_FEATURES: "4"
     COVSTREAM_WINDOW: 90s
+    COVSTREAM_ANOMALY_RATE: "0.01"
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -67,6 +68,7 @@ services:
     volumes:
       - ./prometheus.yaml:/etc/prometheus/prometheus.yml:ro
       - ../helm/covstream/files/alerts.yaml:/etc/prometheus/alerts.yaml:ro
+      - ../helm/covstream/files/stream-alerts.yaml:/etc/prometheus/stream-alerts.yaml:ro
 
   grafana:
     image: grafana/grafana:12.3.1

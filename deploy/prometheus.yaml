@@ -1,7 +1,7 @@
 global:
   scrape_interval: 5s
   evaluation_interval: 15s
-rule_files: [alerts.yaml]
+rule_files: [alerts.yaml, stream-alerts.yaml]
 scrape_configs:
   - job_name: covstream
     # One target for each container, so that `--scale worker=3` shows all three.

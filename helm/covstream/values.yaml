@@ -1,4 +1,5 @@
-# Names such as [temp, dewp], or a count. Required.
+# Empty for all the numeric fields, or series, that come. Or names such as [temp, dewp], a count,
+# or a pointer such as /fields/*.
 features: ""
 
 kafka:
@@ -32,8 +33,9 @@ settings:
   # Also publish the covariance of the latest 90s, 15m, 1h, 7d...
   window: ""
   # Also weigh recent rows more (halfLife: 1h), or forecast the next period (forecast: 1d).
-  # For one reading a record, such as ticks keyed by symbol (docs/sampling.md):
+  # For one reading a record, such as ticks keyed by symbol (docs/reference/sampling.md):
   #   {seriesField: "@key", valueField: price, stream: prices, sample: 1m, change: log-return}
+  # To be told when a stream is abnormal, and which feature is to blame: anomalyRate: 0.01
   httpPort: 9464
 
 # A table from `covstream calibrate`. Giving one selects calibrated bounds.
@@ -53,8 +55,7 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
-# Under autoscaling, an install starts at minReplicas and an upgrade keeps the count that it finds.
-# Workers beyond the partition count stand by.
+# Not used under autoscaling. Workers beyond the partition count stand by.
 replicas: 2
 strategy:
   type: RollingUpdate
@@ -63,7 +64,7 @@ strategy:
 terminationGracePeriodSeconds: 60
 
 # A worker has one busy thread, and the Kafka client's beside it. A CPU limit only adds latency.
-# It admits as many streams as its memory limit holds (docs/operations.md#memory).
+# It admits as many streams as its memory limit holds (docs/reference/operations.md#memory).
 resources:
   requests: {cpu: 1, memory: 2Gi}
   limits: {memory: 2Gi}
@@ -117,8 +118,10 @@ autoscaling:
     # Unread offsets per worker. Transaction markers leave a few on each partition even at rest.
     inputLag: 100000
     deltaLag: 2000
+    # With settings.mskIamRegion, whose IAM role KEDA logs in as: the workload's, or keda's own.
+    awsIdentityOwner: workload
 
-# `covstream serve`: snapshots over HTTP, and gauges for Grafana (docs/serve.md). It has no login.
+# `covstream serve`: the web page, snapshots over HTTP, and gauges for Grafana (docs/reference/serve.md). It has no login.
 serve:
   enabled: false
   # Names or patterns of the streams that get gauges, and the features to show. Empty for all.
@@ -131,6 +134,16 @@ serve:
   resources:
     requests: {cpu: 200m, memory: 1Gi}
     limits: {memory: 1Gi}
+  # The page has no login: whoever can reach this host sees every stream. Add one with your
+  # ingress controller's annotations, or keep the host on a private network.
+  ingress:
+    enabled: false
+    className: ""
+    host: ""
+    path: /
+    # An existing Secret with the host's certificate.
+    tlsSecret: ""
+    annotations: {}
 
 # kube-prometheus-stack reads only the monitors and rules with its own label: {release: ITS-RELEASE}.
 serviceMonitor:
@@ -142,6 +155,9 @@ prometheusRule:
   labels: {}
   # Names of alerts to leave out.
   without: []
+  # Also alert on each pair whose recent correlation has left its long-run one. It needs
+  # serve.enabled and settings.window.
+  correlationChanges: false
 # A ConfigMap for Grafana's dashboard sidecar. One release per Grafana is enough.
 dashboard:
   enabled: false

@@ -1,4 +1,4 @@
-# Each alert has a remedy in docs/operations.md. The chart narrows the job selector to its release.
+# Each alert has a remedy in docs/reference/operations.md. The chart narrows the job selector to its release.
 groups:
   - name: covstream
     rules:
@@ -21,11 +21,12 @@ groups:
         annotations:
           summary: A worker has restarted three times in half an hour.
       - alert: CovstreamKafkaUnreachable
-        expr: covstream_last_contact_age_seconds{job="covstream"} > 60
-        for: 2m
+        # The age is itself the wait. It outlasts a broker's failover, and leaves time for a scrape
+        # and an evaluation within two minutes.
+        expr: covstream_last_contact_age_seconds{job="covstream"} > 45
         labels: {severity: critical}
         annotations:
-          summary: A worker has had no answer from Kafka for three minutes.
+          summary: A worker has had no answer from Kafka for 45 seconds.
       - alert: CovstreamNotReady
         expr: >-
           covstream_ready{job="covstream"} == 0
@@ -101,6 +102,21 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Input was deleted before it was read, and the worker went on without it.
+      - alert: CovstreamRepaired
+        # The second half is for a repair at start, which comes before the first scrape.
+        expr: >-
+          increase(covstream_repairs_total{job="covstream"}[30m]) > 0
+          or covstream_repairs_total{job="covstream"} > 0
+          and time() - process_start_time_seconds{job="covstream"} < 1800
+        labels: {severity: warning}
+        annotations:
+          summary: Kafka lost records that it had committed, and a worker had to make them again.
+      - alert: CovstreamDeltasNotDeleted
+        expr: covstream_undeleted_deltas{job="covstream"} > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Kafka has not deleted covered deltas for half an hour, so their topic keeps growing.
       - alert: CovstreamNearStreamLimit
         expr: covstream_streams{job="covstream"} / covstream_max_streams{job="covstream"} > 0.9
         for: 10m

@@ -8,6 +8,15 @@
 {{- .Values.fullnameOverride | default $joined | replace "." "-" | trunc 63 | trimSuffix "-" }}
 {{- end }}
 
+{{- define "covstream.serveName" -}}
+{{ include "covstream.fullname" . | trunc 57 | trimSuffix "-" }}-serve
+{{- end }}
+
+{{/* The path under which the Ingress shows the page, with no slash at its end. */}}
+{{- define "covstream.pathPrefix" -}}
+{{- with (.Values.serve).ingress }}{{ if .enabled }}{{ .path | default "" | trimSuffix "/" }}{{ end }}{{ end }}
+{{- end }}
+
 {{- define "covstream.applicationId" -}}
 {{ .Values.settings.applicationId | default .Release.Name }}
 {{- end }}

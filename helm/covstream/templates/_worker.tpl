@@ -8,11 +8,6 @@
 {{- if ne (empty $sasl.mechanism) (empty $sasl.secret) }}
 {{- fail "kafka.sasl.mechanism and kafka.sasl.secret go together: set both or neither" }}
 {{- end }}
-{{- $elsewhere := .Values.extraEnvFrom }}
-{{- range .Values.extraEnv }}{{ $elsewhere = or $elsewhere (eq .name "COVSTREAM_FEATURES") }}{{ end }}
-{{- if not (or .Values.features $elsewhere) }}
-{{- fail "features is empty, and workers do not start without it: --set 'features={temp,dewp}'" }}
-{{- end }}
 
 {{- $settings := deepCopy .Values.settings }}
 {{- $_ := set $settings "applicationId" (include "covstream.applicationId" .) }}
@@ -76,19 +71,6 @@
 {{/* Kubernetes expands $(NAME), and turns $$ into $. KEDA does neither, so other text stays as it is. */}}
 {{- define "covstream.literal" -}}
 {{ regexMatch `\$[$(]` . | ternary (replace "$" "$$" .) . }}
-{{- end }}
-
-{{/*
-The workers' count, or nothing. Kubernetes takes a Deployment that gives none, or no longer gives
-one, to mean 1. So under autoscaling this repeats the count in the cluster. Rendered with no cluster
-to ask, it gives none, since a fixed count would fight the autoscaler at every sync.
-*/}}
-{{- define "covstream.replicas" -}}
-{{- if not .Values.autoscaling.mode }}
-{{- .Values.replicas }}
-{{- else if lookup "apps/v1" "Deployment" .Release.Namespace "" }}
-{{- lookup "apps/v1" "Deployment" .Release.Namespace (include "covstream.fullname" .) | dig "spec" "replicas" .Values.autoscaling.minReplicas }}
-{{- end }}
 {{- end }}
 
 {{/* The volumes that are mounted under /etc/covstream, by name. */}}

@@ -4,8 +4,9 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "covstream.metadata" (list . dict) | nindent 2 }}
 spec:
-  {{- with include "covstream.replicas" . }}
-  replicas: {{ . }}
+  {{- /* Under autoscaling, any count here would be fought over at each sync and rollback. */}}
+  {{- if not .Values.autoscaling.mode }}
+  replicas: {{ .Values.replicas }}
   {{- end }}
   {{- if eq .Values.strategy.type "Recreate" }}
   strategy: {type: Recreate}

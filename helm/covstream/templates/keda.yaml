@@ -4,6 +4,7 @@
 {{- $sasl := .Values.kafka.sasl }}
 {{- $id := include "covstream.applicationId" . }}
 {{- $name := include "covstream.fullname" . }}
+{{- $region := .Values.settings.mskIamRegion }}
 {{- $secrets := list }}
 {{- with $sasl.secret }}
 {{- $secrets = append $secrets (dict "parameter" "password" "name" . "key" $sasl.passwordKey) }}
@@ -45,23 +46,32 @@ spec:
         # Leaves out a partition whose offset stands still, as it does behind a last marker.
         excludePersistentLag: "true"
         version: 2.8.0
-        {{- if $tls.enabled }}
+        {{- if or $tls.enabled $region }}
         tls: enable
         {{- end }}
-        {{- with $sasl.mechanism }}
-        sasl: {{ get (dict "PLAIN" "plaintext" "SCRAM-SHA-256" "scram_sha256" "SCRAM-SHA-512" "scram_sha512") . }}
+        {{- if $region }}
+        sasl: oauthbearer
+        saslTokenProvider: aws_msk_iam
+        awsRegion: {{ quote $region }}
+        {{- else if $sasl.mechanism }}
+        sasl: {{ get (dict "PLAIN" "plaintext" "SCRAM-SHA-256" "scram_sha256" "SCRAM-SHA-512" "scram_sha512") $sasl.mechanism }}
         {{- end }}
-      {{- if $secrets }}
+      {{- if or $secrets $region }}
       authenticationRef: {name: {{ quote $name }}}
       {{- end }}
     {{- end }}
-{{- if $secrets }}
+{{- if or $secrets $region }}
 ---
 apiVersion: keda.sh/v1alpha1
 kind: TriggerAuthentication
 metadata: {{- include "covstream.metadata" (list . dict) | nindent 2 }}
 spec:
-  secretTargetRef: {{- toYaml $secrets | nindent 4 }}
+  {{- if $region }}
+  podIdentity: {provider: aws, identityOwner: {{ $scaling.keda.awsIdentityOwner | default "workload" }}}
+  {{- end }}
+  {{- with $secrets }}
+  secretTargetRef: {{- toYaml . | nindent 4 }}
+  {{- end }}
   {{- if and $sasl.mechanism $sasl.username }}
   env:
     - {parameter: username, name: COVSTREAM_KAFKA_SASL_USERNAME, containerName: worker}

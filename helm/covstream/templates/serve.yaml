@@ -1,6 +1,6 @@
 {{- if (.Values.serve).enabled }}
 {{- $serve := .Values.serve }}
-{{- $name := printf "%s-serve" (include "covstream.fullname" . | trunc 57 | trimSuffix "-") }}
+{{- $name := include "covstream.serveName" . }}
 {{- $selector := merge (dict "app.kubernetes.io/component" "serve") (include "covstream.selector" . | fromYaml) }}
 {{- $labels := include "covstream.labels" (list . $selector) | fromYaml }}
 {{- $metadata := dict "name" $name "namespace" .Release.Namespace "labels" $labels }}
@@ -27,6 +27,9 @@ spec:
             - serve
             - --http-port={{ $serve.port }}
             - --max-series={{ int64 $serve.maxSeries }}
+            {{- with include "covstream.pathPrefix" . }}
+            - --path-prefix={{ . }}
+            {{- end }}
             {{- range $serve.features }}
             - {{ printf "--feature=%s" . | include "covstream.literal" | quote }}
             {{- end }}

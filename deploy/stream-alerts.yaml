@@ -1,0 +1,1 @@
+../helm/covstream/files/stream-alerts.yaml
