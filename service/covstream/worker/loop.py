@@ -23,7 +23,9 @@ log = logging.getLogger(__name__)
 
 Side = InputSide | MergeSide
 
-_POLL_SECONDS, _QUICK_POLL_SECONDS = 0.01, 0.002
+_READ_SECONDS = 0.01  # between reads of input with no backlog, as each batch has a fixed cost
+_BATCH_SECONDS = 0.005  # the longest wait for a full batch of a backlog
+_LEAST_SLEEP_SECONDS = 0.0005
 _ECHO_SECONDS = 0.02  # the longest that a commit waits for the deltas of the last one
 _PUBLISHING_SHARE = 1 / 8  # of the loop's time, while there is a backlog of input
 _MEASURE_SECONDS = 0.5
@@ -57,7 +59,7 @@ class Worker:
         self._owned: dict[Side, set[TopicAndPartition]] = {self._input: set(), self._merge: set()}
         self._groups = {side: self._join(side) for side in self._owned}
         self._interval = app.settings.commit_interval_ms / 1000
-        self._committed_at = self._measured_at = time.monotonic()
+        self._committed_at = self._measured_at = self._read_at = time.monotonic()
         self._echo_until, self._snapshots_wait = 0.0, False
         self._allowance = 0.0  # seconds for publishing: a second's share can be saved or owed
 
@@ -75,13 +77,13 @@ class Worker:
         self._health.beat()
         for side in self._owned:
             self._follow_group(side)
-        if self._commits.poll(0):
-            self._echo_until = time.monotonic() + _ECHO_SECONDS
+        with self._metrics.stage("poll"):
+            self._wait()
         if self._commits.state is State.IN_DOUBT:
             self._start_over()
         self._read()
         now = time.monotonic()
-        if self._commits.state is State.IDLE and self._seconds_to_commit() <= 0:
+        if self._commit_is_due():
             self._publish_and_commit(now)
         if now - self._measured_at >= _MEASURE_SECONDS:
             self._measured_at = now
@@ -105,6 +107,18 @@ class Worker:
             log.info("ready")
         self._phase, self._health.ready = phase, phase is Phase.READY
 
+    def _wait(self) -> None:
+        """Until input is next read, unless a transaction ends or the next one is due before."""
+        seconds = max(self._read_at - time.monotonic(), 0)
+        if seconds and self._commits.state is State.IDLE:
+            time.sleep(max(min(seconds, self._seconds_to_commit()), _LEAST_SLEEP_SECONDS))
+            seconds = 0
+        if self._commits.poll(seconds):
+            self._echo_until = time.monotonic() + _ECHO_SECONDS
+
+    def _commit_is_due(self) -> bool:
+        return self._commits.state is State.IDLE and self._seconds_to_commit() <= 0
+
     def _seconds_to_commit(self) -> float:
         """A commit waits a moment for the last one's deltas, so that it has their snapshots."""
         if self._input.full or self._merge.full or self._snapshots_wait:
@@ -112,20 +126,19 @@ class Worker:
         now = time.monotonic()
         wait = self._committed_at + self._interval - now
         if now < self._echo_until and not self._merge.has_read(self._commits.last_offsets):
-            return max(wait, _QUICK_POLL_SECONDS)
+            return max(wait, _LEAST_SLEEP_SECONDS)
         return wait
 
     def _read(self) -> None:
         side: Side = self._merge
         try:
             behind = self._merge.step()
-            side = self._input
-            idle = self._commits.state is State.IDLE
-            timeout = self._seconds_to_commit() if idle else _QUICK_POLL_SECONDS
-            timeout = min(max(timeout, 0.001), _POLL_SECONDS)
-            # Merging comes first: there is no use in making deltas faster than that.
-            if not behind and not self._input.step(timeout):
-                time.sleep(timeout)
+            side, now = self._input, time.monotonic()
+            if behind:  # there is no use in making deltas faster than they are merged
+                self._read_at = now
+            elif now >= self._read_at or self._commit_is_due():
+                read = self._input.step(_BATCH_SECONDS if self._input.busy else 0)
+                self._read_at = now if read and self._input.busy else now + _READ_SECONDS
         except Displaced as displaced:
             self._commits.finish()
             side.drop([displaced.tp])
