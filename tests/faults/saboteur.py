@@ -127,7 +127,7 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None, tear=None, every=5):
 
     real_producer = clients.producer
     clients.producer = lambda settings, config: (
-        Producer if "transactional.id" in config else real_producer
+        Producer if "stats_cb" in config else real_producer
     )(settings, config)
     watch(Partition, "restore", lambda *_: reach("restoring"))
     watch(Partition, "apply", lambda part, *_: part.caught_up or reach("replaying"))

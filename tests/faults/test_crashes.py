@@ -26,6 +26,18 @@ def test_sigkill_at_every_point_loses_and_doubles_nothing(app, load):
     load.check()
 
 
+@pytest.mark.parametrize("point", ["flushed", "offsets-sent"])
+def test_the_next_owner_aborts_what_a_killed_worker_left_open(app, load, point):
+    """The cluster would do it only after 15 minutes, and the check does not wait that long."""
+    app.settings |= {"kafka_transaction_timeout_ms": 900_000, "kafka_session_timeout_ms": 6000}
+    with load:
+        killed = app.start_worker(saboteur.command(at=point, after=30))
+        assert killed.process.wait(150) == -signal.SIGKILL, killed.log
+        successor = app.start_worker()
+    load.check()
+    assert successor.events("ended any transaction of a silent worker")
+
+
 def freeze_and_resume(app, load, point, **sabotage):
     """Freeze a worker in a transaction until another has taken over and gone further."""
     zombie = app.start_worker(saboteur.command(at=point, after=15, do="SIGSTOP", **sabotage))

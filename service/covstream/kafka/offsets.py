@@ -35,19 +35,26 @@ def extents(
     return {tp: Extent(firsts[tp], end) for tp, end in ends(admin, tps).items()}
 
 
-def ends(admin: AdminClient, tps: Collection[TopicAndPartition]) -> dict[TopicAndPartition, int]:
+def ends(
+    admin: AdminClient,
+    tps: Collection[TopicAndPartition],
+    isolation: IsolationLevel = IsolationLevel.READ_UNCOMMITTED,
+) -> dict[TopicAndPartition, int]:
     """Raises KafkaException unless every partition's leader answers."""
-    return _list(admin, tps, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+    return _list(admin, tps, OffsetSpec.latest(), isolation)  # type: ignore[no-untyped-call]
 
 
 def _list(
-    admin: AdminClient, tps: Collection[TopicAndPartition], which: OffsetSpec
+    admin: AdminClient,
+    tps: Collection[TopicAndPartition],
+    which: OffsetSpec,
+    isolation: IsolationLevel = IsolationLevel.READ_UNCOMMITTED,
 ) -> dict[TopicAndPartition, int]:
     if not tps:
         return {}
     requests = admin.list_offsets(
         {TopicPartition(*tp): which for tp in tps},
-        isolation_level=IsolationLevel.READ_UNCOMMITTED,
+        isolation_level=isolation,
         request_timeout=REQUEST_SECONDS,
     )
     found = {
@@ -61,14 +68,15 @@ def _list(
 
 
 def committed(
-    settings: Settings, group: str, tps: Collection[TopicAndPartition]
+    settings: Settings, group: str, tps: Collection[TopicAndPartition], stable: bool = True
 ) -> dict[TopicAndPartition, TopicPartition]:
     """The group's offsets, negative where it has none. Raises KafkaException.
 
-    The cluster holds an offset back while a transaction may still change it.
+    If they are to be `stable`, the cluster holds one back while a transaction may still change it.
     """
     # Not the admin client, which crashes the process once the group's coordinator has moved.
-    consumer = clients.consumer(settings, {"group.id": group})
+    isolation = "read_committed" if stable else "read_uncommitted"
+    consumer = clients.consumer(settings, {"group.id": group, "isolation.level": isolation})
     try:
         replies = consumer.committed([TopicPartition(*tp) for tp in tps], REQUEST_SECONDS)
     finally:

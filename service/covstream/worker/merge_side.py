@@ -10,6 +10,7 @@ from confluent_kafka import OFFSET_END, Message, TopicPartition
 from covstream.clock import now_ms
 from covstream.errors import CovstreamError
 from covstream.kafka.application import Application, partition_count_changed, stored_record
+from covstream.kafka.background import in_background
 from covstream.kafka.offsets import TopicAndPartition
 from covstream.kafka.reader import Displaced, Reader
 from covstream.pipeline.budget import Budget
@@ -18,6 +19,7 @@ from covstream.pipeline.output import Output
 from covstream.records.delta import Delta, decode_delta
 from covstream.records.origin import unwrap
 from covstream.records.watermarks import Watermarks, advanced
+from covstream.worker.abandoned import Signature, abort_abandoned
 from covstream.worker.deletions import Deletions
 from covstream.worker.ledger import Ledger
 from covstream.worker.membership import Membership
@@ -48,13 +50,13 @@ class Outgrown(Exception):
 class MergeSide:
     """An abort rolls nothing back here: the same output is sent again."""
 
-    def __init__(self, app: Application, metrics: Metrics, budget: Budget) -> None:
+    def __init__(self, app: Application, metrics: Metrics, budget: Budget, worker: str) -> None:
         self._budget, self._ledger = budget, Ledger(budget.state_bytes)
         self.reader = Reader(app.settings)
         self.recoveries = Recoveries(app, partial(restore, self._ledger))
         self.restoring: dict[int, float] = {}
         """The partitions that have not caught up, and when each was assigned."""
-        self._app = app
+        self._app, self._worker = app, worker
         self._topic = app.settings.delta_topic
         self._metrics = metrics
         self._merger = Merger(app.settings, budget)
@@ -78,6 +80,7 @@ class MergeSide:
         return all(at > offsets.get(tp, -1) for tp, at in self.reader.positions.items())
 
     def assign(self, tps: list[TopicAndPartition]) -> None:
+        in_background("abort", partial(abort_abandoned, self._app, self._worker, tps))
         for tp in tps:
             if tp[1] < self._app.delta_partitions:
                 self._ledger.open(tp[1])
@@ -247,9 +250,8 @@ class MergeSide:
                 else:
                     partition.put_back(own)
 
-        # The id tells a restore that this offset belongs to the state that it is loading.
-        state = self._app.state_id
-        offsets = [TopicPartition(self._topic, part.number, at, state) for part, _, at, _ in taken]
+        signed = str(Signature(self._app.state_id, self._worker, now_ms()))
+        offsets = [TopicPartition(self._topic, own.number, at, signed) for own, _, at, _ in taken]
         return PendingCommit(output, offsets, credentials, settle)
 
     def measure(self) -> None:

@@ -25,6 +25,7 @@ from covstream.pipeline.partition import Partition
 from covstream.records import checkpoint
 from covstream.records.checkpoint import Progress, decode_note
 from covstream.records.envelope import Corrupt
+from covstream.worker.abandoned import Signature
 from covstream.worker.ledger import Ledger
 from covstream.worker.memory import release_freed
 
@@ -72,7 +73,7 @@ def _restore(
     # than the end, and a later owner deletes only the deltas that its own checkpoints cover.
     merged = offsets.committed(app.settings, app.settings.merge_group, [tp])[tp]
     first, end = offsets.extents(app.admin, [tp])[tp]
-    if merged.metadata == app.state_id and merged.offset > end:
+    if Signature.of(merged).state_id == app.state_id and merged.offset > end:
         raise Gone(
             f"{partition_name(tp)} ends at {end}, but was merged up to {merged.offset}, so the "
             f"cluster has lost records; {FROM_AN_EXPORT}"

@@ -18,6 +18,7 @@ from covstream.kafka.replies import PATIENCE_SECONDS, patiently
 from covstream.pipeline.budget import Budget
 from covstream.pipeline.offline import warm_up
 from covstream.settings import Settings
+from covstream.worker.abandoned import transactional_id
 from covstream.worker.commits import RETRY_SECONDS, Commits, note_loss
 from covstream.worker.health import Health, probe_kafka
 from covstream.worker.loop import Worker
@@ -53,10 +54,10 @@ def run_worker(settings: Settings, metrics: Metrics, health: Health, stop: threa
     in_background("probe", partial(probe_kafka, app, health, stop))
     # The groups do the fencing, so this has only to be unique. As it lasts, a transaction that was
     # given up is ended at once, and not at its timeout.
-    transactional_id = f"{settings.application_id}.{uuid.uuid4().hex}"
+    name = uuid.uuid4().hex
     while not stop.is_set():
-        merge = MergeSide(app, metrics, budget)
-        commits = Commits(app, metrics, health, stop, transactional_id)
+        merge = MergeSide(app, metrics, budget, name)
+        commits = Commits(app, metrics, health, stop, transactional_id(app, name))
         with closing(Worker(app, decoder, merge, commits, metrics, health)) as worker:
             try:
                 worker.run(stop)
