@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 from covstream.kernels.jit import Floats, Ints, kernel
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
+_CACHE_LINE = 64
 
 
 def lengthened(table: NDArray[_Scalar], rows: int) -> NDArray[_Scalar]:
-    """The table with zero rows added, up to `rows`."""
-    longer = np.zeros((rows, *table.shape[1:]), dtype=table.dtype)
+    """The table with zero rows added, up to `rows`. It starts a cache line, for SIMD."""
+    memory = np.zeros(rows * row_bytes(table) + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    longer: NDArray[_Scalar] = np.ndarray((rows, *table.shape[1:]), table.dtype, memory, start)
     longer[: len(table)] = table
     return longer
 

@@ -5,6 +5,7 @@ however many features they have.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 from covstream.kernels.jit import Floats, inner, inplace
@@ -27,6 +28,7 @@ class Critical(NamedTuple):
     outlier: float
 
 
+@lru_cache(maxsize=256)
 def critical_values(features: int, blocks: int, streams: int = 1) -> Critical:
     """Share each test's level among its series, in `streams` streams that are judged as one."""
     return Critical(

@@ -30,11 +30,13 @@ def _store(array: Floats, at: int, left: int, values: Any) -> None:
 def multiply(matrix: Floats, n: int, vector: Floats, product: Floats) -> float:
     """Multiply the leading n x n block by a vector, and return the quadratic form."""
     width = matrix.shape[1]
-    for j in range(0, n, LANES):
-        total = spread(0.0)
+    for j in range(0, n, 2 * LANES):  # two sums at once, since each step waits for the last
+        k, left, right = j + LANES, spread(0.0), spread(0.0)
         for i in range(n):
-            total = multiply_add(spread(vector[i]), _load(matrix, i * width + j, n - j), total)
-        _store(product, j, n - j, total)
+            left = multiply_add(spread(vector[i]), _load(matrix, i * width + j, n - j), left)
+            right = multiply_add(spread(vector[i]), _load(matrix, i * width + k, n - k), right)
+        _store(product, j, n - j, left)
+        _store(product, k, n - k, right)
     form = 0.0
     for i in range(n):
         form += vector[i] * product[i]
