@@ -38,7 +38,7 @@ def readings_of(frame):
 
 
 def advice(caplog):
-    return [r.message for r in caplog.records if r.name.startswith("covstream.eventtime")]
+    return [r.message for r in caplog.records if r.name == "covstream.notices"]
 
 
 @pytest.fixture(scope="module")

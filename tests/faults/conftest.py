@@ -1,3 +1,5 @@
+from contextlib import closing
+
 import pytest
 
 from covstream.local.broker import KAFKA
@@ -26,6 +28,19 @@ def use_protocol(app, protocol):
     app.settings["kafka_group_protocol"] = protocol
     if protocol == "consumer":
         del app.settings["kafka_session_timeout_ms"], app.settings["kafka_heartbeat_interval_ms"]
+
+
+def check_an_export(app, load):
+    """A new application takes an export, and goes on with the same input."""
+    done = app.command("state", "export", app.folder / "saved")
+    assert done.returncode == 0, done.stderr
+    load.burst(100)
+    own = {"input_topics": app.topic("observations"), "partitions": 2}
+    with closing(Application(app.address, app.folder, **QUICK_WORKER, **own)) as load.app:
+        done = load.app.command("state", "import", app.folder / "saved", **NO_HURRY)
+        assert done.returncode == 0, done.stderr
+        load.app.start_worker()
+        load.check()
 
 
 @pytest.fixture(scope="package")

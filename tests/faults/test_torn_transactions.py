@@ -2,14 +2,12 @@
 
 import random
 import signal
-from contextlib import closing
 
 import pytest
 
 from tests.faults import deltas, saboteur
 from tests.faults.chaos import Chaos
-from tests.faults.conftest import NO_HURRY, QUICK_WORKER
-from tests.support.application import Application
+from tests.faults.conftest import check_an_export
 
 NO_CHECKPOINTS = {"checkpoint_interval_ms": 10**6}
 
@@ -102,17 +100,9 @@ def test_the_loss_of_the_last_delta_is_noticed_with_no_more_input(app, load):
 
 
 @pytest.mark.usefixtures("killed")
-def test_an_export_holds_each_row_once_whatever_came_twice(app, load, tmp_path):
+def test_an_export_holds_each_row_once_whatever_came_twice(app, load):
     assert deltas.repeat(app)
-    done = app.command("state", "export", tmp_path / "saved")
-    assert done.returncode == 0, done.stderr
-    load.burst(100)
-    own = {"input_topics": app.topic("observations"), "partitions": 2}
-    with closing(Application(app.address, tmp_path, **QUICK_WORKER, **own)) as load.app:
-        done = load.app.command("state", "import", tmp_path / "saved", **NO_HURRY)
-        assert done.returncode == 0, done.stderr
-        load.app.start_worker()
-        load.check()
+    check_an_export(app, load)
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,10 @@
 """This release takes over the state of each earlier one, under load."""
 
-from contextlib import closing
-
 import pytest
 
 from tests.faults import deltas
-from tests.faults.conftest import NO_HURRY, QUICK_WORKER
+from tests.faults.conftest import check_an_export
 from tests.support import release
-from tests.support.application import Application
 
 pytestmark = pytest.mark.long
 
@@ -59,17 +56,9 @@ def test_a_rollback_is_refused_and_harms_nothing(app, load, earlier):
     load.check()
 
 
-def test_the_state_of_an_earlier_release_can_be_exported(app, load, earlier, tmp_path):
+def test_the_state_of_an_earlier_release_can_be_exported(app, load, earlier):
     load.burst(300)
     worker = app.start_worker(earlier, checkpoint_interval_ms=10**6)
     load.check()
     worker.kill()
-    done = app.command("state", "export", tmp_path / "saved")
-    assert done.returncode == 0, done.stderr
-    load.burst(100)
-    own = {"input_topics": app.topic("observations"), "partitions": 2}
-    with closing(Application(app.address, tmp_path, **QUICK_WORKER, **own)) as load.app:
-        done = load.app.command("state", "import", tmp_path / "saved", **NO_HURRY)
-        assert done.returncode == 0, done.stderr
-        load.app.start_worker()
-        load.check()
+    check_an_export(app, load)

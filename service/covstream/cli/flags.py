@@ -32,7 +32,6 @@ SAMPLING = _for("sampling")
 CALENDAR = _for("the calendar")
 STATISTICS = _for("statistics")
 ANOMALIES = _for("anomalies")
-TOPICS = _for("topics")
 MONITORING = _for("HTTP and logs")
 
 

@@ -78,11 +78,11 @@ class Layout:
         """Any one of these shows that an object is the data, and not a wrapper around it."""
         self.signs += filter(None, [self.rows_path, self.discovery.root if self.discovery else ()])
         self.names_payload = any(path[0] == "payload" for path in self.signs)
-        self.marks = list(connect.CHANGE_FIELDS)
+        self.cues = list(connect.CHANGE_FIELDS)
         """The fields that `needs_care` goes by."""
-        self.marks += ["schema"] if self.names_payload or self.discovery else []
-        self.marks += senml.BASES if self._is_senml else ()
-        self.marks += [
+        self.cues += ["schema"] if self.names_payload or self.discovery else []
+        self.cues += senml.BASES if self._is_senml else ()
+        self.cues += [
             name for name in (key_field, time_field, series_field) if name and "," in name
         ]
         self._told_of_updates = False
@@ -172,10 +172,10 @@ class Layout:
             return bool(item)
         return any(look_up(item, path) is not ABSENT for path in self.paths)
 
-    def needs_care(self, marks: list[Any]) -> bool:
-        """Whether an object with these values of the `marks` may be more than a plain row."""
-        change = dict(zip(connect.CHANGE_FIELDS, marks, strict=False))
-        others = marks[len(change) :]
+    def needs_care(self, cues: list[Any]) -> bool:
+        """Whether an object with these values of the `cues` may be more than a plain row."""
+        change = dict(zip(connect.CHANGE_FIELDS, cues, strict=False))
+        others = cues[len(change) :]
         return self.is_delete(change | {"before": None}) or any(m is not ABSENT for m in others)
 
     def is_delete(self, item: Any) -> bool:

@@ -6,9 +6,9 @@ import numpy as np
 import orjson
 
 from covstream.estimators.estimator import Context, Estimator, Event, Fields, Setup
-from covstream.estimators.notices import warn_once
 from covstream.kernels.arrays import gather, lengthened, row_bytes
 from covstream.kernels.jit import Floats, Ints, Records
+from covstream.notices import warn_once
 from covstream.records.envelope import Unpacker, packed
 from covstream.records.messages import stream_name
 from covstream.records.pieces import ROWS, SUMMARY, Pieces

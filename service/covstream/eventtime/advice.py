@@ -1,6 +1,5 @@
 """Warns, once each, of readings whose rows would be better with a setting that is not given."""
 
-import logging
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,10 +9,9 @@ from covstream.eventtime.intervals import Closed
 from covstream.eventtime.readings import Readings
 from covstream.kernels.arrays import lengthened
 from covstream.kernels.jit import Floats, Ints, Records, inplace
+from covstream.notices import has_warned, warn_once
 from covstream.records.pieces import NEVER
 from covstream.settings import PREFIX, Settings, duration_text
-
-log = logging.getLogger(__name__)
 
 # A thin series leaves short gaps by chance, and a weekend is three of its days' steps.
 _SHORTEST_GAP_MS, _FEWEST_STEPS = 300_000, 10
@@ -30,8 +28,6 @@ _DAYS = np.dtype(
         ("latest", "i8"),
     ]
 )
-_told: dict[str, Settings] = {}
-"""Whose settings each warning was last about. All of a worker's partitions share theirs."""
 
 
 @inplace
@@ -102,11 +98,16 @@ class Advice:
                     self._check_weekends(slot)
 
     def note_rows(self, closed: Closed) -> None:
-        if not self._settings.change or self._settings.max_gap or self._has_told("gaps"):
+        if (
+            not self._settings.change
+            or self._settings.max_gap
+            or has_warned(self._settings, "gaps")
+        ):
             return
         if (slot := _note_steps(self._steps, closed.slots, closed.event_times, closed.rows)) >= 0:
             _, step, gap = self._steps[slot].tolist()
-            self._tell(
+            warn_once(
+                self._settings,
                 "gaps",
                 f"a change spans a gap of {duration_text(gap)} between rows, and counts like those "
                 f"over {duration_text(step)}; to take none across nights and outages, set "
@@ -126,7 +127,8 @@ class Advice:
 
     def _tell_of_days(self, slot: int, late: int, early: int) -> None:
         days, names = self._days[slot], self._names(slot)
-        self._tell(
+        warn_once(
+            self._settings,
             "start of day",
             f"daily readings come at {self._clock(days['latest'][late])} ({names[late]}) and at "
             f"{self._clock(days['earliest'][early])} ({names[early]}) in "
@@ -140,7 +142,8 @@ class Advice:
         for week in (_MONDAY_TO_FRIDAY, _SUNDAY_TO_THURSDAY) if self._settings.change else ():
             resting = np.flatnonzero((weekdays == week) & (self._days["skips"][slot] > 0))
             if len(resting) and len(working := np.flatnonzero(weekdays & ~week)):
-                self._tell(
+                warn_once(
+                    self._settings,
                     "weekends",
                     f"weekends have readings of {_some(names, working)} but not of "
                     f"{_some(names, resting)}, whose changes over a weekend are then lost, and a "
@@ -151,11 +154,3 @@ class Advice:
     def _clock(self, since_start: int) -> str:
         minutes = (since_start + self._settings.day_start_ms) % DAY // 60_000
         return f"{minutes // 60:02}:{minutes % 60:02}"
-
-    def _has_told(self, warning: str) -> bool:
-        return _told.get(warning) is self._settings
-
-    def _tell(self, warning: str, message: str) -> None:
-        if not self._has_told(warning):
-            _told[warning] = self._settings
-            log.warning(message)

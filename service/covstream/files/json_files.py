@@ -57,7 +57,7 @@ def _rows(text: Text, pieces: Iterator[bytes], request: Request) -> Iterator[Lin
     path = layout.rows_path
     every = tuple("*" if step.isdecimal() else step for step in path[:-1]) + path[-1:]
     # An outermost array stays whole if a pointer leads into it, or its entries have SenML's bases.
-    is_message = "bn" in layout.marks or (bool(path) and (path[0].isdecimal() or path[0] == "*"))
+    is_message = "bn" in layout.cues or (bool(path) and (path[0].isdecimal() or path[0] == "*"))
     documents = iter(JsonValues(text, pieces, split=not is_message))
     first = list(islice(documents, 2))
     for line, document in chain(first, documents):

@@ -141,7 +141,7 @@ def check_layout() -> None:
         if not (address := event and rd.event_message_next(event)):
             raise Unavailable("librdkafka did not hand a trial record back")
         message = RawMessage.from_address(address)
-        _, (place,) = stack.enter_context(_listed([TopicPartition("topic", 5, 1 << 40)]))
+        _, (asked,) = stack.enter_context(_listed([TopicPartition("topic", 5, 1 << 40)]))
         expected = {"error": KafkaError._PURGE_QUEUE, "topic": topic, "partition": 5}
         expected |= {"value": addressof(value), "value_size": len(value), "key_size": len(key)}
         expected |= {"offset": cimpl.OFFSET_INVALID, "private": producer}
@@ -149,7 +149,7 @@ def check_layout() -> None:
             sizeof(c_void_p) == sizeof(c_int64)
             and all(getattr(message, name) == wanted for name, wanted in expected.items())
             and string_at(message.key, len(key)) == key
-            and (place.partition, place.offset) == (5, 1 << 40)
+            and (asked.partition, asked.offset) == (5, 1 << 40)
         ):
             raise Unavailable("librdkafka's structures are not laid out as expected")
 
@@ -167,16 +167,16 @@ def _new(kind: int, properties: dict[str, Any], events: int = 0) -> int:
 
 
 @contextmanager
-def _listed(places: Sequence[TopicPartition]) -> Iterator[tuple[int, list[_RawPartition]]]:
+def _listed(partitions: Sequence[TopicPartition]) -> Iterator[tuple[int, list[_RawPartition]]]:
     """A C list and its items. It has room for them all from the start, so none of them moves."""
     rd, items = api(), []
-    listed = rd.topic_partition_list_new(len(places))
+    listed = rd.topic_partition_list_new(len(partitions))
     try:
-        for place in places:
-            name = place.topic.encode(), place.partition
+        for asked in partitions:
+            name = asked.topic.encode(), asked.partition
             items.append(_RawPartition.from_address(rd.topic_partition_list_add(listed, *name)))
-            if place.offset >= 0:
-                rd.topic_partition_list_set_offset(listed, *name, place.offset)
+            if asked.offset >= 0:
+                rd.topic_partition_list_set_offset(listed, *name, asked.offset)
         yield listed, items
     finally:
         rd.topic_partition_list_destroy(listed)
@@ -250,30 +250,30 @@ class NativeConsumer:
         count = api().consume_batch_queue(self._records, wait_ms, messages.ctypes.data, most)
         return messages[: max(count, 0)]
 
-    def incremental_assign(self, places: list[TopicPartition]) -> None:
-        with _listed(places) as (listed, _):
+    def incremental_assign(self, partitions: list[TopicPartition]) -> None:
+        with _listed(partitions) as (listed, _):
             if error := api().incremental_assign(self._client, listed):
                 code = api().error_code(error)
                 api().error_destroy(error)
                 _raise_for(code)
 
-    def pause(self, places: list[TopicPartition]) -> None:
-        with _listed(places) as (listed, _):
+    def pause(self, partitions: list[TopicPartition]) -> None:
+        with _listed(partitions) as (listed, _):
             _raise_for(api().pause_partitions(self._client, listed))
 
-    def resume(self, places: list[TopicPartition]) -> None:
-        with _listed(places) as (listed, _):
+    def resume(self, partitions: list[TopicPartition]) -> None:
+        with _listed(partitions) as (listed, _):
             _raise_for(api().resume_partitions(self._client, listed))
 
-    def position(self, places: list[TopicPartition]) -> list[TopicPartition]:
-        with _listed(places) as (listed, items):
+    def position(self, partitions: list[TopicPartition]) -> list[TopicPartition]:
+        with _listed(partitions) as (listed, items):
             _raise_for(api().position(self._client, listed))
-            pairs = zip(places, items, strict=True)
+            pairs = zip(partitions, items, strict=True)
             return [TopicPartition(p.topic, p.partition, item.offset) for p, item in pairs]
 
-    def get_watermark_offsets(self, place: TopicPartition, cached: bool) -> tuple[int, int]:
+    def get_watermark_offsets(self, asked: TopicPartition, cached: bool) -> tuple[int, int]:
         assert cached
-        low, high, name = c_int64(), c_int64(), (place.topic.encode(), place.partition)
+        low, high, name = c_int64(), c_int64(), (asked.topic.encode(), asked.partition)
         _raise_for(api().get_watermark_offsets(self._client, *name, byref(low), byref(high)))
         return low.value, high.value
 

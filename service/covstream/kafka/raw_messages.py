@@ -60,10 +60,10 @@ class _Column(NamedTuple):
 
 
 @inplace
-def _survey(messages: Ints, places: Ints) -> tuple[int, int, int]:
+def _survey(messages: Ints, origins: Ints) -> tuple[int, int, int]:
     """The size of all keys and of all values, and how many topics there are.
 
-    The rows of `places` get each message's error, topic number, partition and offset, and then
+    The rows of `origins` get each message's error, topic number, partition and offset, and then
     the topics' handles.
     """
     key_bytes = value_bytes = topics = number = 0
@@ -71,13 +71,13 @@ def _survey(messages: Ints, places: Ints) -> tuple[int, int, int]:
         key_bytes += word_at(message + _KEY_SIZE)
         value_bytes += word_at(message + _VALUE_SIZE)
         topic = word_at(message + _TOPIC)
-        if topics == 0 or places[4, number] != topic:
-            number, places[4, topics] = 0, topic
-            while places[4, number] != topic:
+        if topics == 0 or origins[4, number] != topic:
+            number, origins[4, topics] = 0, topic
+            while origins[4, number] != topic:
                 number += 1
             topics += number == topics
-        places[0, i], places[1, i] = int_at(message + _ERROR), number
-        places[2, i], places[3, i] = int_at(message + _PARTITION), word_at(message + _OFFSET)
+        origins[0, i], origins[1, i] = int_at(message + _ERROR), number
+        origins[2, i], origins[3, i] = int_at(message + _PARTITION), word_at(message + _OFFSET)
     return key_bytes, value_bytes, topics
 
 
@@ -139,9 +139,9 @@ def _functions() -> _Functions:
 def unpack(messages: Ints) -> tuple[Fetched, list[Notice]]:
     """The records among the messages at these addresses, and the others."""
     count = len(messages)
-    places = np.empty((5, count), np.int64)
-    key_bytes, value_bytes, topic_count = _survey(messages, places)
-    errors, topic_numbers, partitions, offsets, handles = places
+    origins = np.empty((5, count), np.int64)
+    key_bytes, value_bytes, topic_count = _survey(messages, origins)
+    errors, topic_numbers, partitions, offsets, handles = origins
     if errors.any():
         notices = [_notice(message) for message in messages[errors != 0].tolist()]
         return unpack(messages[errors == 0])[0], notices

@@ -6,8 +6,8 @@ its first checkpoint, and a new limit on features with the partition's progress.
 
 from bisect import bisect_right
 
-from covstream.estimators.notices import warn_once
 from covstream.kernels.jit import Ints
+from covstream.notices import warn_once
 from covstream.pipeline.budget import Room
 from covstream.pipeline.streams import Streams
 from covstream.records.delta import Delta

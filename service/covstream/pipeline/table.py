@@ -9,11 +9,11 @@ import numpy as np
 
 from covstream.estimators.catalogue import estimators_for
 from covstream.estimators.estimator import Context, Estimator, Fields, Setup
-from covstream.estimators.notices import warn_once
 from covstream.eventtime.intervals import Closed
 from covstream.eventtime.sampling import Sampled, Sampling
 from covstream.eventtime.timeline import Timeline
 from covstream.kernels.jit import Flags, Ints, Records
+from covstream.notices import warn_once
 from covstream.pipeline.cutting import Cutter, Runs
 from covstream.pipeline.numbers import NONE
 from covstream.pipeline.refusals import Refused, refused_readings

@@ -32,11 +32,11 @@ def _spellings(name: str) -> set[bytes]:
 
 
 class _Tree:
-    """The wanted fields, as each node's steps down and its marks."""
+    """The wanted fields, as each node's steps down and its uses."""
 
     def __init__(self) -> None:
         self.steps: list[dict[str, int]] = [{} for _ in range(OUTER + 1)]
-        self.marks: dict[tuple[str, int], int] = {}
+        self.uses: dict[tuple[str, int], int] = {}
         self.root, self.noted = ROWS, -1
 
     def node(self, node: int, path: Path) -> int:
@@ -46,9 +46,9 @@ class _Tree:
                 self.steps.append({})
         return node
 
-    def mark(self, kind: str, root: int, paths: Iterable[tuple[int, Path]]) -> None:
+    def use(self, kind: str, root: int, paths: Iterable[tuple[int, Path]]) -> None:
         for number, path in paths:
-            if self.marks.setdefault((kind, self.node(root, path)), number) != number:
+            if self.uses.setdefault((kind, self.node(root, path)), number) != number:
                 raise ValueError(f"{path} has two uses")
 
     def arrays(self, names: bytearray) -> tuple[Any, Any]:
@@ -56,7 +56,7 @@ class _Tree:
         nodes = np.zeros(len(self.steps), scanner.NODE)
         edges: list[tuple[int, int, int, int]] = []
         nodes["column"] = nodes["label"] = -1
-        for (kind, node), number in self.marks.items():
+        for (kind, node), number in self.uses.items():
             nodes[kind][node] = number
         for node, steps in enumerate(self.steps):
             nodes["first_edge"][node] = len(edges)
@@ -75,19 +75,19 @@ def _tree(layout: Layout, labels: Sequence[Field]) -> _Tree:
     tree, is_long = _Tree(), layout.series_field is not None
     by_position = is_long or layout.by_position
     for root in (OBJECT, ARRAY) if by_position else (OBJECT,):
-        tree.mark("column", root, enumerate(layout.paths))
-        tree.mark("label", root, ((k, f.path) for k, f in enumerate(labels) if not f.outward))
+        tree.use("column", root, enumerate(layout.paths))
+        tree.use("label", root, ((k, f.path) for k, f in enumerate(labels) if not f.outward))
     if not by_position:
-        tree.mark("column", ARRAY, ((k, (str(k),)) for k in range(len(layout.paths))))
-        tree.marks["length", ARRAY] = len(layout.paths)
+        tree.use("column", ARRAY, ((k, (str(k),)) for k in range(len(layout.paths))))
+        tree.uses["length", ARRAY] = len(layout.paths)
     if layout.discovery:
         tree.noted = tree.node(OBJECT, layout.discovery.root)
     if layout.rows_path:
         tree.root = OUTER
-        tree.mark("label", OUTER, enumerate(field.path for field in labels))
+        tree.use("label", OUTER, enumerate(field.path for field in labels))
         tree.steps[tree.node(OUTER, layout.rows_path[:-1])][layout.rows_path[-1]] = ROWS
     elif is_long:
-        tree.mark("column", SCALAR, [(0, ())])
+        tree.use("column", SCALAR, [(0, ())])
     return tree
 
 
@@ -98,12 +98,12 @@ def _payload_tree(layout: Layout, labels: Sequence[Field]) -> _Tree:
         raise ValueError("not all within the payload")
     tree = _Tree()
     tree.root = ROW
-    tree.mark("column", OBJECT, enumerate(path[1:] for path in layout.paths))
+    tree.use("column", OBJECT, enumerate(path[1:] for path in layout.paths))
     if layout.discovery:
         tree.noted = tree.node(OBJECT, layout.discovery.root[1:])
     for number, (_, path, _) in enumerate(labels):
-        if path[0] == "payload" or path[0] in layout.marks:
-            tree.mark("label", OBJECT, [(number, path[path[0] == "payload" :])])
+        if path[0] == "payload" or path[0] in layout.cues:
+            tree.use("label", OBJECT, [(number, path[path[0] == "payload" :])])
     return tree
 
 

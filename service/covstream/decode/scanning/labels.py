@@ -31,7 +31,7 @@ class Labels:
         self.fields: list[Field] = []
         self.key = self._use(fields_in(layout.key_field))
         self.series = self._use(fields_in(layout.series_field))
-        self.marks = self._use([field_named(name) for name in layout.marks])
+        self.cues = self._use([field_named(name) for name in layout.cues])
         self.where = [self._use([field_named(c.field)]) for c in layout.conditions]
         self.time = self._use(fields_in(layout.time_field))
         if "*" in layout.rows_path:
@@ -40,7 +40,7 @@ class Labels:
             raise ValueError("a field that is further out than anything can be")
         self.lone_time = self.time.labels[0] if len(self.time.labels) == 1 else -1
         """The time's label, if it is whole. A scanner of a binary format reads that one itself."""
-        others = self.key, self.series, self.marks, *self.where
+        others = self.key, self.series, self.cues, *self.where
         if any(self.lone_time in use.labels for use in others):
             raise ValueError("a time with two uses")
 

@@ -78,7 +78,7 @@ class ScannedReader:
         )
         self._keys = Meanings(partial(self._joined, labels.key))
         self._series = Meanings(self._series_name, tuple(layout.series))
-        self._marks, self._names = Meanings(self._mark), Meanings(self._name, (_NO_FEATURE,))
+        self._cues, self._names = Meanings(self._cue), Meanings(self._name, (_NO_FEATURE,))
         self._verdicts = [
             Meanings(partial(self._verdict, condition, use), _VERDICTS)
             for condition, use in zip(layout.conditions, labels.where, strict=True)
@@ -95,8 +95,8 @@ class ScannedReader:
         name = self._joined(self._labels.series, label)
         return checked_name(name) if self._layout.discovers else name
 
-    def _mark(self, label: bytes) -> bytes:
-        is_odd = self._layout.needs_care(self._values(self._labels.marks, label))
+    def _cue(self, label: bytes) -> bytes:
+        is_odd = self._layout.needs_care(self._values(self._labels.cues, label))
         return b"" if is_odd else b"ordinary"
 
     def _name(self, spelling: bytes) -> bytes:
@@ -138,8 +138,8 @@ class ScannedReader:
         if layout.series_field:
             rows = np.column_stack([self._features(scan, pool, has_no_value, unsure), rows])
         unmatched = self._unmatched(scan, has_no_value, unsure)
-        if scan.has(self._labels.marks).any():
-            unsure |= self._marks.of(scan.spans(self._labels.marks)) == 0
+        if scan.has(self._labels.cues).any():
+            unsure |= self._cues.of(scan.spans(self._labels.cues)) == 0
 
         taken = scan.positions
         runs = RecordRows(taken, keys, np.ones(count, np.int64), times, rows)

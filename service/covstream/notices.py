@@ -9,7 +9,11 @@ _told: dict[str, Settings] = {}
 """Whose settings each subject was last about. All of a worker's partitions share theirs."""
 
 
+def has_warned(settings: Settings, subject: str) -> bool:
+    return _told.get(subject) is settings
+
+
 def warn_once(settings: Settings, subject: str, message: str) -> None:
-    if _told.get(subject) is not settings:
+    if not has_warned(settings, subject):
         _told[subject] = settings
         log.warning(message)
