@@ -29,6 +29,11 @@ _WARM_UP = (
     f"from {warm_up.__module__} import warm_up; "
     f"from {load_settings.__module__} import load_settings; warm_up(load_settings())"
 )
+# A second core compiles what `warm_up` comes to last.
+_WARM_UP_AHEAD = (
+    f"from {warm_up.__module__} import compile_scanners, compile_scorers; "
+    "compile_scorers(); compile_scanners(False)"
+)
 _READY_SECONDS = 300
 _READINGS = ("series_field", "value_field", "stream", "change")
 _DURATIONS = ("window", "future_allowance", "sample", "fill", "grace", "half_life", "forecast")
@@ -80,8 +85,11 @@ class KafkaSandbox:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="covstream-demo-")))
         log = scratch / "worker.log"
         statistics = _environment(_own_values(wanted, HOST))
-        compiler = Child([sys.executable, "-P", "-c", _WARM_UP], log, statistics, scratch=scratch)
-        stack.callback(compiler.kill)
+        compilers = []
+        for code in _WARM_UP, _WARM_UP_AHEAD:
+            command = [sys.executable, "-P", "-c", code]
+            compilers.append(Child(command, log, statistics, scratch=scratch))
+            stack.callback(compilers[-1].kill)
         say(f"Starting Apache Kafka {KAFKA_VERSION} on loopback.")
         self._broker = stack.enter_context(LocalBroker())
         values = _own_values(wanted, self._broker.address)
@@ -89,7 +97,7 @@ class KafkaSandbox:
         self.title = f"Apache Kafka at {self._broker.address}, application {_APPLICATION}"
 
         say(f"Starting the worker. {_COMPILING}")
-        compiler.wait()
+        compilers[0].wait()
         command = [sys.executable, "-P", "-m", "covstream", "run"]
         self._worker = Child(command, log, _environment(values), scratch=scratch)
         stack.callback(self._worker.kill)  # Its state is about to be deleted.
