@@ -27,7 +27,7 @@ from covstream.worker.transactions import Outcome, PendingCommit
 
 log = logging.getLogger(__name__)
 
-_BUSY_SECONDS = 0.1
+_BUSY_SECONDS, _QUIET_SECONDS = 0.1, 1.0
 _BUSY_RECORDS = 1500
 _BEHIND_BATCHES = 10
 _RETRY_SECONDS = 1.0
@@ -56,13 +56,18 @@ class InputSide:
         self._ends = EndWatch(app)
         self._compacted = CompactedInput(app.compacted_inputs)
         self._committed: dict[TopicAndPartition, Position] = {}
-        self._paused_until = self._busy_at = self._remind_at = 0.0
+        self._paused_until = self._busy_at = self._read_at = self._remind_at = 0.0
         self._reminder_seconds = _FIRST_REMINDER_SECONDS
 
     @property
     def busy(self) -> bool:
         """Whether a large batch has just shown that more input is waiting."""
         return self.full or time.monotonic() - self._busy_at < _BUSY_SECONDS
+
+    @property
+    def quiet(self) -> bool:
+        """Whether no input has come for a while."""
+        return not self.full and time.monotonic() - self._read_at > _QUIET_SECONDS
 
     @property
     def behind(self) -> bool:
@@ -115,6 +120,7 @@ class InputSide:
             self._busy_at = time.monotonic()
         try:
             if fetched:
+                self._read_at = time.monotonic()
                 with self._metrics.stage("accumulate"):
                     self._intake.add(fetched, now_ms())
         except TryLater as problem:

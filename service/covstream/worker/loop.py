@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 Side = InputSide | MergeSide
 
 _READ_SECONDS = 0.01  # between reads of input with no backlog, as each batch has a fixed cost
+_QUIET_READ_SECONDS = 0.1  # input is also read before each commit, so this delays none of it
 _BATCH_SECONDS = 0.005  # the longest wait for a full batch of a backlog
 _LEAST_SLEEP_SECONDS = 0.0005
 _ECHO_SECONDS = 0.02  # the longest that a commit waits for the deltas of the last one
@@ -73,7 +74,7 @@ class Worker:
         self._drain(partial(self._merge.prepare_to_leave, list(self._merge.reader.positions)))
 
     def step(self) -> None:
-        """One turn of the loop. Blocks for about 10 ms if idle, and for longer in a hand-over."""
+        """One turn of the loop. Blocks for up to 100 ms if idle, and for longer in a hand-over."""
         self._health.beat()
         for side in self._owned:
             self._follow_group(side)
@@ -138,7 +139,8 @@ class Worker:
                 self._read_at = now
             elif now >= self._read_at or self._commit_is_due():
                 read = self._input.step(_BATCH_SECONDS if self._input.busy else 0)
-                self._read_at = now if read and self._input.busy else now + _READ_SECONDS
+                pause = _QUIET_READ_SECONDS if self._input.quiet else _READ_SECONDS
+                self._read_at = now if read and self._input.busy else now + pause
         except Displaced as displaced:
             self._commits.finish()
             side.drop([displaced.tp])
