@@ -46,6 +46,16 @@ def command(**plan):
     return [sys.executable, "-m", "tests.faults.saboteur", json.dumps(plan)]
 
 
+def _register(producer):
+    """The coordinator may still be away after the last fault."""
+    while True:
+        try:
+            return producer.init_transactions(1)
+        except KafkaException as failure:
+            if not failure.args[0].retriable():
+                raise
+
+
 def sabotage(at=None, after=1, do="SIGKILL", without=None, tear=None, every=5):
     passings = Counter()
 
@@ -67,7 +77,7 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None, tear=None, every=5):
             if tear:
                 own_id = {"transactional.id": config["transactional.id"] + "-torn"}
                 self._aborter = real_producer(settings, config | own_id | {"stats_cb": len})
-                self._aborter.init_transactions()
+                _register(self._aborter)
 
         def __getattr__(self, name):
             return getattr(self._real, name)
