@@ -97,7 +97,8 @@ class KafkaSandbox:
         self.title = f"Apache Kafka at {self._broker.address}, application {_APPLICATION}"
 
         say(f"Starting the worker. {_COMPILING}")
-        compilers[0].wait()
+        for compiler in compilers:
+            compiler.wait()
         command = [sys.executable, "-P", "-m", "covstream", "run"]
         self._worker = Child(command, log, _environment(values), scratch=scratch)
         stack.callback(self._worker.kill)  # Its state is about to be deleted.
