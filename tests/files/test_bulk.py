@@ -137,6 +137,14 @@ def test_sums_are_noticed_at_the_end_of_a_bulk_block(read, taken):
     assert taken[-1].lines[-1] == 502
 
 
+def test_a_stream_named_total_that_starts_late_keeps_its_last_row(read, taken):
+    others = "".join(f"x,{i % 7},{i % 5}\n" for i in range(1000))
+    found = read(f"k,a,b\n{others}Total,1,2\n{others}Total,3,4\n", key_column="k")
+    assert found.keys.count(b"Total") == 2
+    assert "line 1002 (Total) is not at the end, so it counts" in found.notes
+    assert sum(len(block.lines) for block in taken) > 1000
+
+
 def test_a_pipe_that_falls_silent_gives_up_the_rows_that_it_has(monkeypatch, taken):
     out, into = os.pipe()
     os.write(into, b"a,b\n" + b"1.5,2\n" * 2 * CHUNK_ROWS)

@@ -16,6 +16,7 @@ import numpy as np
 from covstream.decode.times.parser import Times
 from covstream.errors import CovstreamError
 from covstream.files.body import Body
+from covstream.files.closing import names_a_total
 from covstream.files.header import filled, is_value
 from covstream.files.numbers import split_sign
 from covstream.files.scanner import Scanned, scan
@@ -131,8 +132,8 @@ class Bulk:
         if block.lines[-1] > last_line or self._plan.may_close(self._cells(_last_line(raw))):
             return None
         try:
-            for column in self._plan.labels:
-                block.coded(column)
+            if any(self._holds_a_new_total(block, column) for column in self._plan.labels):
+                return None
             if (self._header and self._header in raw) or not block.read_others(self._plan):
                 return None
         except (ValueError, CovstreamError):
@@ -145,6 +146,12 @@ class Bulk:
     def give_up(self) -> bytes:
         """The text of the next block; empty if there is none."""
         return self._queue.popleft()[0] if self._queue else b""
+
+    def _holds_a_new_total(self, block: Block, column: Column) -> bool:
+        """The careful reader must see the first row that is labelled Total, to know it for data."""
+        cells, _ = block.coded(column)
+        rows = ([cell] for cell in cells) if column.index == 0 else ()
+        return any(names_a_total(row) and self._plan.may_close(row) for row in rows)
 
     def _blank_rows_are_data(self, raw: bytes, numbers: Floats) -> bool:
         """A row with no feature may be a title, a comment or an empty line."""
