@@ -8,7 +8,8 @@ which blocks that thread for ever; or "abort" or "time-out", which happen at eve
 presumes delivered. `without` names a safeguard to remove.
 
 `tear` is "deltas", "checkpoints" or "offsets". Of each `every`-th transaction that has such, the
-group's offsets or one partition's records are aborted, and all the rest is committed.
+group's offsets or one partition's records are aborted, and all the rest is committed. A delta
+that holds no input is left alone.
 """
 
 import json
@@ -25,6 +26,7 @@ from covstream.cli.main import main
 from covstream.kafka import clients
 from covstream.pipeline import positions
 from covstream.pipeline.partition import Partition
+from covstream.records.origin import unwrap
 from covstream.worker import input_side, membership
 
 POINTS = (
@@ -39,7 +41,7 @@ POINTS = (
 )
 TORN = "torn"  # one more point: a transaction has just been torn
 TEARS = "deltas", "checkpoints", "offsets"
-_TORN_PARTITION = 1
+TORN_PARTITION = 1
 
 
 def command(**plan):
@@ -54,6 +56,11 @@ def _register(producer):
         except KafkaException as failure:
             if not failure.args[0].retriable():
                 raise
+
+
+def _holds_no_input(delta):
+    origin, _ = unwrap(delta)
+    return origin.count == 1 and all(span.first == span.end for span in origin.spans)
 
 
 def sabotage(at=None, after=1, do="SIGKILL", without=None, tear=None, every=5):
@@ -95,7 +102,8 @@ def sabotage(at=None, after=1, do="SIGKILL", without=None, tear=None, every=5):
             return self._tearing
 
         def produce(self, topic, value, key, partition, **kwargs):
-            if topic.endswith(f".{tear}") and partition == _TORN_PARTITION and self._tears():
+            chosen = topic.endswith(f".{tear}") and partition == TORN_PARTITION
+            if chosen and not (tear == "deltas" and _holds_no_input(value)) and self._tears():
                 self._aborter.begin_transaction()
                 self._aborter.produce(topic, value, key, partition, **kwargs)
                 self._aborter.flush()

@@ -5,6 +5,7 @@ import signal
 
 import pytest
 
+from covstream.records.delta import route
 from tests.faults import deltas, saboteur
 from tests.faults.chaos import Chaos
 from tests.faults.conftest import check_an_export
@@ -89,14 +90,16 @@ def test_what_a_transaction_loses_is_made_good(app, load, torn):
     assert torn == "offsets" or worker.events(told[torn])
 
 
-def test_the_loss_of_the_last_delta_is_noticed_with_no_more_input(app, load):
-    load.burst(400)
-    load.flush()
+@pytest.mark.usefixtures("killed")
+def test_the_loss_of_the_last_delta_is_noticed_with_no_more_input(app):
+    key = b"last"
+    assert route([key], 3) == saboteur.TORN_PARTITION
+    app.send(key, [[1, 2, 3]])
     plan = saboteur.command(tear="deltas", every=1, at=saboteur.TORN)
     assert app.start_worker(plan).process.wait(150) == -signal.SIGKILL
     worker = app.start_worker()
-    load.check()
-    assert worker.metric("covstream_repairs_total") >= 1
+    app.snapshot(key, 1)
+    assert worker.metric("covstream_repairs_total") == 1
 
 
 @pytest.mark.usefixtures("killed")
