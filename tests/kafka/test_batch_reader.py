@@ -1,7 +1,9 @@
 """The native reader and confluent-kafka's give the same batches, on real Kafka."""
 
 import ctypes
+import gc
 import logging
+import sys
 import time
 from contextlib import closing
 
@@ -20,6 +22,7 @@ from covstream.kernels.strings import Strings
 from covstream.settings import load_settings
 from tests.deploy.cluster import SecuredCluster, documented_acls
 from tests.support.application import Application
+from tests.support.needs import lacking
 from tests.support.waiting import wait_for
 
 
@@ -273,9 +276,24 @@ def test_both_log_in_over_tls_and_name_a_denied_topic(tmp_path):
                     read_to(reader, {})
 
 
+class Heap(ctypes.Structure):
+    """glibc's struct mallinfo2"""
+
+    _fields_ = (("fields", ctypes.c_size_t * 10),)
+
+
+def allocated_bytes():
+    """Resident memory would not do, as each thread's heap keeps tens of MB that have been freed."""
+    if not (mallinfo2 := getattr(ctypes.CDLL(None), "mallinfo2", None)):
+        lacking("needs glibc 2.33 or later, to count the bytes that are allocated")
+    mallinfo2.restype = Heap
+    _, _, _, _, mapped, _, _, in_heaps, _, _ = mallinfo2().fields
+    return mapped + in_heaps
+
+
 @pytest.mark.long
 def test_nothing_leaks_over_millions_of_records_and_many_clients(app):
-    """One leaked block of 32 bytes for each record, or of 40 KB for each client, would show."""
+    """One leaked block of 32 bytes for each record, or of 10 KB for each client, would show."""
     place, count, process = one_partition(app), 50_000, psutil.Process()
     records = [(b"key", b"v" * 100, [("trace", b"t" * 55)] * (i % 3)) for i in range(count)]
     produce(app.producer, place, records)
@@ -294,11 +312,13 @@ def test_nothing_leaks_over_millions_of_records_and_many_clients(app):
                 reader.read_from({place: 0})  # and close it with records in its queue
                 wait_for(lambda: reader.fetch(1, 0.05), "a record")
         wait_for(all_finish, "the clients to close")
-        ctypes.CDLL(None).malloc_trim(0)
-        return np.array([process.memory_info().rss, process.num_fds(), process.num_threads()])
+        gc.collect()
+        memory = allocated_bytes(), sys.getallocatedblocks()
+        return np.array([*memory, process.num_fds(), process.num_threads()])
 
     before = usage_after(10)
-    memory, files, threads = usage_after(100) - before
-    print(f"{100 * count:,} records and 300 clients: {memory / 1e6:+.1f} MB")
-    assert memory < 12e6
+    memory, objects, files, threads = usage_after(100) - before
+    print(f"{100 * count:,} records and 300 clients: {memory:+,} bytes, {objects:+,} objects")
+    assert memory < 3e6
+    assert objects < 3000  # each client fetches hundreds of times
     assert max(files, threads) <= 0
