@@ -53,3 +53,11 @@ def test_readings_of_one_time_are_found_however_far_apart_they_lie(read):
     options = {"settings": {"sample": "1s"}, "series_column": "s", "time_column": "t"}
     assert "differ in site" in read(frame.to_csv(index=False), **options).remarks
     assert read(frame.to_csv(index=False), key_column="site", **options).remarks == ""
+
+
+def test_a_date_and_an_hour_in_ten_digits_get_the_pattern_that_reads_them(read):
+    hours = pd.date_range("2024-01-31 22:00", periods=4, freq="h")
+    content = pd.DataFrame({"t": hours.strftime("%Y%m%d%H"), "a": 1.5}).to_csv(index=False)
+    assert "--time-format %Y%m%d%H" in read(content, time_column="t").notes
+    found = read(content, settings={"time_format": "%Y%m%d%H"}, time_column="t")
+    assert (found.times, found.notes) == (ms(hours), "features: a")

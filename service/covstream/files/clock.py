@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 
 from covstream.decode.times.epoch import DAY_MS, EPOCH, MILLISECOND, in_1970, iso_time
-from covstream.decode.times.parser import Times
+from covstream.decode.times.parser import MONTH, Times
 from covstream.decode.times.zones import RepeatedHour
 from covstream.files.chunk import Chunk
 from covstream.files.header import is_date
@@ -22,6 +22,7 @@ _HOUR_MS = DAY_MS // 24
 _OFFSET = r"\s?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)"
 _HAS_OFFSET = re.compile(rf":\d\d(?:\.\d+)?{_OFFSET}", re.IGNORECASE)
 _MIDNIGHT = re.compile(rf"\s*(\d{{4}}-\d\d-\d\d)[T ]00:00(?::00(?:\.0+)?)?{_OFFSET}\s*")
+_DATE_AND_HOUR = re.compile(rf"\s*{MONTH.pattern}[0-3]\d(?:[01]\d|2[0-4])\s*")
 _ROWS_CARRIED = 500
 _MOST_REPEATS_CHECKED = 5
 
@@ -37,6 +38,11 @@ class Clock:
         self._repeated_hour: RepeatedHour | None = None
         cells = roles.table.head.joined_cells(roles.time)
         head = [cell for cell in cells if cell not in roles.missing] or cells
+        if not time_format and all(_DATE_AND_HOUR.fullmatch(str(cell)) for cell in head):
+            self._note(
+                f"{roles.time[0].name} is read as seconds since 1970; if it holds a date and an "
+                "hour, give --time-format %Y%m%d%H"
+            )
         in_days = settings.sample and settings.sample % DAY_MS == 0 and not time_format
         self._are_dates = bool(in_days) and all(_MIDNIGHT.fullmatch(str(cell)) for cell in head)
         """Daily bars are stamped at their exchange's midnight, which stands for the date."""

@@ -69,6 +69,11 @@ def test_zones_formats_and_other_clocks(time_format, cell):
     assert Times(time_format).read(cell) == MS
 
 
+@pytest.mark.parametrize("cell", ["2013-Q3", "2013q3", "2013 Q3", "Q3 2013"])
+def test_a_quarter_is_its_first_day(cell):
+    assert parse_time(cell) == parse_time("2013-07-01")
+
+
 @pytest.mark.parametrize("cell", ["2013-06", "2013M06", "6/2013", "Jun 2013", "2013 June"])
 def test_a_month_is_its_first_day(cell):
     assert parse_time(cell) == parse_time("2013-06-01")

@@ -1,7 +1,7 @@
 """Times as programs and people write them, refused where they could name two instants."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from typing import Any
@@ -31,11 +31,13 @@ _WRITTEN = re.compile(
         (?:\s(?P<abbreviation>[a-z]{2,5}))?)?""",
     re.VERBOSE | re.ASCII,
 )
-_REWRITES = [
+_REWRITES: list[tuple[re.Pattern[str], str | Callable[[re.Match[str]], str]]] = [
     # Several fields, joined by spaces, may each hold a part of the date.
     (re.compile(r"^(\d{1,4}) (\d\d?) (\d{1,4})(?= |$)"), r"\1-\2-\3"),
     (re.compile(r"^(\d{4})(\d\d)(\d\d)(?=[ t])"), r"\1-\2-\3"),
-    # A month stands for its first day.
+    # A quarter or a month stands for its first day.
+    (re.compile(r"^q([1-4])[-/ ](\d{4})$"), r"\2q\1"),
+    (re.compile(r"^(\d{4})[-/ ]?q([1-4])$"), lambda found: f"{found[1]}-{3 * int(found[2]) - 2}"),
     (re.compile(r"^(\d{4})(?:[-/m ](\d\d?)|[-/ ]([a-z]{3,9}))$"), r"\1-\2\3-01"),
     (re.compile(r"^(?:(\d\d?)[-/]|([a-z]{3,9})[-/., ]+)(\d{4})$"), r"\3-\1\2-01"),
     # C's asctime and Java's Date put the year last.
