@@ -37,6 +37,11 @@ class Native(BatchReader):
         return consumer
 
 
+class Ahead(Native):
+    def fetch(self, most, timeout):
+        return super().fetch(most, timeout, read_ahead=True)
+
+
 either = pytest.mark.parametrize("kind", [Native, Fallback])
 
 
@@ -124,7 +129,7 @@ def test_both_give_what_was_sent_under_every_compression(app):
         producer = app.new_producer(compression_type=codec, linger_ms=20)
         compressible = [(b"key", b"the same again " * 50, [])] * 200
         expected += produce(producer, places[seed], [*odd_records(seed), *compressible])
-    for kind, most in (Native, 1500), (Native, 7), (Fallback, 1500):
+    for kind, most in (Native, 1500), (Native, 7), (Ahead, 7), (Fallback, 1500):
         with reading(kind, app, places) as reader:
             assert read_to(reader, dict.fromkeys(places, 261), most) == sorted(expected)
             assert reader.lags() == dict.fromkeys(places, 0)
@@ -172,6 +177,23 @@ def test_pausing_and_adding_partitions_lose_and_repeat_nothing(app, kind):
         assert read_to(reader, {places[0]: 1, places[1]: 50}) == sent[1][10:]
         reader.pause(())
         assert first + read_to(reader, dict.fromkeys(places, 50)) == sent[0]
+
+
+def test_a_batch_that_is_read_ahead_counts_only_once_it_is_returned(app):
+    places = [one_partition(app, suffix) for suffix in "ab"]
+    sent = [produce(app.producer, place, [(b"k", b"v", [])] * 50) for place in places]
+    with reading(Ahead, app, places[:1]) as reader:
+        first = records_of(wait_for(lambda: reader.fetch(5, 0.05), "some records"))
+        reader.pause(places[:1])
+        reader.add({places[1]: 10})
+        assert reader.positions == {places[0]: len(first), places[1]: 10}
+        reader.pause(())
+        assert first + read_to(reader, dict.fromkeys(places, 50)) == sent[0] + sent[1][10:]
+
+        reader.read_from({places[0]: 0})
+        wait_for(lambda: reader.fetch(5, 0.05), "some records")
+        reader.read_from({places[0]: 40})
+        assert read_to(reader, {places[0]: 50}) == sent[0][40:]
 
 
 @either
@@ -302,7 +324,7 @@ def test_nothing_leaks_over_millions_of_records_and_many_clients(app):
         for _ in range(turns):
             with reading(Native, app, [place]) as reader:
                 while reader.positions[place] < count:
-                    reader.fetch(1500, 0.01)
+                    reader.fetch(1500, 0.01, read_ahead=True)
                 for _ in range(500):
                     reader.fetch(1500, 0)
                     reader.lags()

@@ -1,6 +1,8 @@
 """Reads input as buffers: through librdkafka's C API where it can, which is far faster."""
 
 import logging
+from collections.abc import Collection
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
@@ -9,8 +11,10 @@ import numpy as np
 from covstream.kafka import clients
 from covstream.kafka.fetched import Fetched
 from covstream.kafka.librdkafka import NativeConsumer, Unavailable, check_layout
+from covstream.kafka.offsets import TopicAndPartition
 from covstream.kafka.raw_messages import unpack
-from covstream.kafka.reader import Reader
+from covstream.kafka.reader import Notice, Reader
+from covstream.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -18,13 +22,49 @@ log = logging.getLogger(__name__)
 class BatchReader(Reader):
     """Kept apart from Reader, so that the client loads no Numba."""
 
-    def fetch(self, most: int, timeout: float) -> Fetched:
-        """As `poll`, which must not be called in its place."""
+    def __init__(self, settings: Settings, tuning: dict[str, Any] | None = None) -> None:
+        super().__init__(settings, tuning)
+        self._copier = ThreadPoolExecutor(1, "read-ahead")
+        self._ahead: Future[tuple[Fetched, list[Notice]]] | None = None
+
+    def fetch(self, most: int, timeout: float, read_ahead: bool = False) -> Fetched:
+        """As `poll`, which must not be called in its place.
+
+        With `read_ahead`, another thread copies the next call's batch while the caller decodes
+        this one. `positions` move only past what has been returned.
+        """
         consumer = self._opened() if self.positions else None
         if not isinstance(consumer, NativeConsumer):
             return Fetched.of(self.poll(most, timeout))
-        fetched, notices = unpack(consumer.consume(most, timeout))
-        return fetched if self._advance(notices) else Fetched.of([])
+
+        def read() -> tuple[Fetched, list[Notice]]:
+            return unpack(consumer.consume(most, timeout))
+
+        ahead, self._ahead = self._ahead, None
+        fetched, notices = ahead.result() if ahead else read()
+        if not self._advance(notices):
+            return Fetched.of([])
+        if read_ahead:
+            self._ahead = self._copier.submit(read)
+        return fetched
+
+    def add(self, positions: dict[TopicAndPartition, int]) -> None:
+        self._wait()
+        super().add(positions)
+
+    def pause(self, tps: Collection[TopicAndPartition]) -> None:
+        self._wait()
+        super().pause(tps)
+
+    def close(self) -> None:
+        self._wait()
+        self._ahead = None
+        super().close()
+
+    def _wait(self) -> None:
+        """The client's partitions must not change in the middle of a read."""
+        if self._ahead:
+            wait([self._ahead])
 
     def _new_consumer(self) -> Any:
         try:

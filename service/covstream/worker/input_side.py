@@ -115,7 +115,7 @@ class InputSide:
             return False
         before = dict(self.reader.positions)
         with self._metrics.stage("poll"):
-            fetched = self.reader.fetch(self._intake.batch_records, timeout)
+            fetched = self.reader.fetch(self._intake.batch_records, timeout, self.busy)
         if len(fetched) >= self._large_batch:
             self._busy_at = time.monotonic()
         try:
