@@ -13,7 +13,7 @@ from typing import Any
 from covstream.kafka import clients
 from covstream.settings import Settings
 
-_REPORT_MS = 100
+_LEAST_REPORT_MS, _MOST_REPORT_MS = 10, 100
 _LEAST_JITTER = 0.8  # the client shortens a back-off by up to a fifth
 
 
@@ -27,7 +27,8 @@ class TransactionalProducer:
         def note(report: str) -> None:
             reports[:] = [report]
 
-        statistics = {"statistics.interval.ms": _REPORT_MS, "stats_cb": note}
+        report_ms = min(max(settings.commit_interval_ms, _LEAST_REPORT_MS), _MOST_REPORT_MS)
+        statistics = {"statistics.interval.ms": report_ms, "stats_cb": note}
         self.client = clients.producer(settings, clients.TRANSACTIONAL | config | statistics)
         own = settings.kafka.get("retry.backoff.ms")
         backoff_ms = int(
@@ -55,11 +56,11 @@ class TransactionalProducer:
         """Whether the last transaction was aborted, or its EndTxn was sent more than once.
 
         The client counts the requests that it sends. Waiting for its next report takes up to
-        100 ms, and is needless after a commit that was too quick to have held a retry.
+        a commit interval, and is needless after a commit that was too quick to have held a retry.
         """
         if self._aborted or not self._slow:
             return self._aborted
         while not self._reports:
-            self.client.poll(_REPORT_MS / 1000)
+            self.client.poll(_LEAST_REPORT_MS / 1000)
         brokers = json.loads(self._reports[0])["brokers"].values()
         return bool(sum(broker["req"]["EndTxn"] for broker in brokers) > self._commits)

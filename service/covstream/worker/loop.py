@@ -3,8 +3,9 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import wait
+from contextlib import contextmanager
 from enum import Enum, auto
 from functools import partial
 
@@ -82,10 +83,12 @@ class Worker:
             self._wait()
         if self._commits.state is State.IN_DOUBT:
             self._start_over()
-        self._read()
+        may_read = self._merge_deltas()  # there is no use in making them faster than that
         now = time.monotonic()
         if self._commit_is_due():
-            self._publish_and_commit(now)
+            self._publish_and_commit(now, may_read)
+        elif may_read and now >= self._read_at:
+            self._read_input()
         if now - self._measured_at >= _MEASURE_SECONDS:
             self._measured_at = now
             self._metrics.set_lags(self._input.reader.lags() | self._merge.reader.lags())
@@ -130,17 +133,26 @@ class Worker:
             return max(wait, _LEAST_SLEEP_SECONDS)
         return wait
 
-    def _read(self) -> None:
-        side: Side = self._merge
+    def _merge_deltas(self) -> bool:
+        """Merge those that have arrived; true if that was all of them."""
+        with self._reading(self._merge):
+            if not self._merge.step():
+                return True
+        self._read_at = time.monotonic()
+        return False
+
+    def _read_input(self) -> None:
+        with self._reading(self._input):
+            now = time.monotonic()
+            read = self._input.step(_BATCH_SECONDS if self._input.busy else 0)
+            pause = _QUIET_READ_SECONDS if self._input.quiet else _READ_SECONDS
+            self._read_at = now if read and self._input.busy else now + pause
+
+    @contextmanager
+    def _reading(self, side: Side) -> Iterator[None]:
+        """Deal with a partition that cannot go on as it is."""
         try:
-            behind = self._merge.step()
-            side, now = self._input, time.monotonic()
-            if behind:  # there is no use in making deltas faster than they are merged
-                self._read_at = now
-            elif now >= self._read_at or self._commit_is_due():
-                read = self._input.step(_BATCH_SECONDS if self._input.busy else 0)
-                pause = _QUIET_READ_SECONDS if self._input.quiet else _READ_SECONDS
-                self._read_at = now if read and self._input.busy else now + pause
+            yield
         except Displaced as displaced:
             self._commits.finish()
             side.drop([displaced.tp])
@@ -149,13 +161,15 @@ class Worker:
             self._commits.finish()
             self._merge.unload(outgrown.tp, outgrown.needed)
 
-    def _publish_and_commit(self, now: float) -> None:
-        """Publish, checkpoint, and start the transaction that commits it all."""
+    def _publish_and_commit(self, now: float, may_read: bool) -> None:
+        """Publish, checkpoint, read the latest input, and start the transaction for it all."""
         share = _PUBLISHING_SHARE * (1 if self._input.behind else 2)
         allowed = min(self._allowance + share * (now - self._committed_at), share)
         more = allowed <= 0 or self._merge.publish(allowed)
         self._committed_at, self._allowance = now, max(allowed - (time.monotonic() - now), -share)
         self._merge.checkpoint()
+        if may_read:
+            self._read_input()
         self._begin()
         # The time that the commit takes is free.
         spare = more and not self._input.busy
