@@ -5,8 +5,8 @@ import pytest
 
 from covstream import CovstreamError
 from covstream.estimators import pool
+from covstream.estimators.catalogue import wanted_shape
 from covstream.pipeline.budget import Budget
-from covstream.pipeline.merge import wanted_shape
 from covstream.settings import load_settings
 from tests.support.steps import Steps
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from covstream.decode.decoder import Decoder
+from covstream.estimators.catalogue import wanted_shape
 from covstream.eventtime.calendar import HOUR
 from covstream.eventtime.watermarks import WatermarkTracker
 from covstream.pipeline.accumulate import Accumulator
-from covstream.pipeline.merge import wanted_shape
 from covstream.records.messages import Batch
 from tests.support.steps import Steps
 

@@ -5,10 +5,11 @@ import json
 import numpy as np
 
 from covstream.decode.incoming import EVENT_TIME
+from covstream.estimators.catalogue import wanted_shape
 from covstream.estimators.upgrade import read_checkpoint
 from covstream.pipeline.accumulate import Accumulator
 from covstream.pipeline.budget import Budget
-from covstream.pipeline.merge import Merger, wanted_shape
+from covstream.pipeline.merge import Merger
 from covstream.pipeline.partition import Partition
 from covstream.records.checkpoint import (
     PROGRESS_KEY,

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from functools import reduce
 from operator import itemgetter
 
-from covstream.estimators.bounds import blocks_needed
+from covstream.estimators.catalogue import wanted_shape
 from covstream.kernels.jit import Ints
 from covstream.pipeline.budget import Budget, Room
 from covstream.pipeline.partition import Partition
 from covstream.pipeline.snapshots import snapshot_size
-from covstream.records.checkpoint import Shape
 from covstream.records.delta import decode_delta
 from covstream.records.watermarks import Watermarks, advanced
 from covstream.settings import Settings
@@ -18,11 +17,6 @@ from covstream.settings import Settings
 _GROUP_NUMBERS = 50_000  # in the snapshots that are made together
 _EXPIRIES_AT_ONCE = 2000
 _RECORD_BYTES = 200
-
-
-def wanted_shape(settings: Settings) -> Shape:
-    """The least state that these settings need."""
-    return Shape(settings.features, blocks_needed(settings))
 
 
 class Merger:

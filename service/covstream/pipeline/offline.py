@@ -9,12 +9,13 @@ import numpy as np
 
 from covstream.clock import now_ms
 from covstream.decode.decoder import compile_scanners
+from covstream.estimators.catalogue import wanted_shape
 from covstream.eventtime.intervals import Closed
 from covstream.eventtime.sampling import Sampled, Sampling
 from covstream.eventtime.watermarks import WatermarkTracker
 from covstream.kernels.jit import Floats, Ints
 from covstream.pipeline.accumulate import Accumulator
-from covstream.pipeline.merge import Merger, wanted_shape
+from covstream.pipeline.merge import Merger
 from covstream.pipeline.numbers import StreamNumbers
 from covstream.pipeline.partition import Partition
 from covstream.records.checkpoint import Progress
