@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from covstream.estimators.moments.blocks import block_length, is_full
 from covstream.pipeline.offline import Pipeline
 from covstream.records.delta import encode_reset
 from covstream.records.messages import CONTENT_TYPE, SUMMARY, Batch
@@ -76,6 +77,25 @@ def test_an_entry_has_the_bounds_of_its_own_rows_if_it_has_enough():
         assert bounds[name][0] == [None] * 3
         assert bounds[name][1][2] == bounds[name][2][1] == pytest.approx(expected[name][0][1])
     assert 0 < bounds["lower"][2][2] < np.nanvar(rows[:, 2]) < bounds["upper"][2][2]
+
+
+@pytest.mark.parametrize("wild", [None, 0, 2])
+def test_a_wild_value_in_any_feature_brings_the_warning(wild):
+    rows = np.random.default_rng(0).normal(size=(3000, 3))
+    rows[::4, 1] = np.nan
+    if wild is not None:
+        rows[1500, wild] = 100
+    steps = Steps(3, incomplete_rows="pairwise")
+    steps.send(b"k", rows)
+    assert steps.snapshot()["bounds"]["warnings"] == ([] if wild is None else ["heavy_tails"])
+
+
+@pytest.mark.parametrize("capacity", [1, 32, 160])
+def test_a_pairs_block_is_full_at_the_length_of_a_whole_rows_block(capacity):
+    for n in map(float, [*range(30_000), 10**12 - 1, 10**12]):
+        length = float(block_length(n, capacity))
+        assert is_full(length, n, capacity)
+        assert not is_full(length - 1, n, capacity)
 
 
 def test_a_site_summary_counts_for_every_pair():

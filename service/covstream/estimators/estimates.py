@@ -10,7 +10,7 @@ from covstream.estimators.estimator import Fields
 from covstream.estimators.pool import fetch
 from covstream.kernels.jit import Floats, Ints, inner, inplace
 from covstream.records.json_matrices import matrices
-from covstream.stats.bounds import Bounds, block_bounds
+from covstream.stats.bounds import Bounds, Judged, block_bounds
 from covstream.stats.summary import diagonal, merge
 
 
@@ -59,7 +59,12 @@ def _merge_blocks(
 
 
 def estimate(
-    pool: Floats, ids: Ints, totals: Floats, p: int, alpha: float | None, judged_together: int = 1
+    pool: Floats,
+    ids: Ints,
+    totals: Floats,
+    p: int,
+    alpha: float | None,
+    judged: Judged | None = None,
 ) -> Estimates:
     """Merge the summaries `pool[ids[i]]` into `totals[i]`, and give the estimates of that.
 
@@ -69,7 +74,7 @@ def estimate(
     covariance, correlation = np.full((2, len(ids), size), np.nan)
     _merge_blocks(pool, ids, totals, covariance, correlation, np.empty(p))
     if alpha:
-        bounds = block_bounds(pool, ids, totals, covariance, correlation, alpha, judged_together)
+        bounds = block_bounds(pool, ids, totals, covariance, correlation, alpha, judged)
     else:
         bounds = Bounds.none(len(ids), size)
     mean = totals[:, 1 : 1 + p] + totals[:, 1 + p : 1 + 2 * p]

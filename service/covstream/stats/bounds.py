@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from covstream.kernels.jit import Floats, Ints, inner, inplace
+from covstream.kernels.jit import Flags, Floats, Ints, inner, inplace
 from covstream.kernels.lanes import LANES, load, spread, store
 from covstream.stats.diagnostics import Critical, critical_values, diagnose
 from covstream.stats.quantiles import student_quantile, student_table
@@ -39,6 +39,13 @@ class Bounds(NamedTuple):
     def none(cls, streams: int, entries: int) -> Self:
         triangles = np.full((4, streams, entries), np.nan)
         return cls._make([*triangles, *np.zeros((2, streams), np.bool_)])
+
+
+class Judged(NamedTuple):
+    """Which streams may have warnings, rare enough that those of `together` can be taken as one."""
+
+    streams: Flags
+    together: int
 
 
 class _Scores(NamedTuple):
@@ -205,6 +212,7 @@ def _bound(
     correlations: Floats,
     ranks: Ints,
     table: Floats,
+    judged: Flags,
     critical: Critical,
     scores: _Scores,
     work: _Scratch,
@@ -231,9 +239,10 @@ def _bound(
         _set_intervals(out, i, covariances[i], correlations[i], scores, conformal, m, table, work)
         round_outward(out.lower[i], out.upper[i])
         round_outward(out.correlation_lower[i], out.correlation_upper[i])
-        out.dependent[i], out.heavy_tails[i] = diagnose(
-            work.means, work.variances, work.roots[:m], total[0], critical, work.spare
-        )
+        if judged[i]:
+            out.dependent[i], out.heavy_tails[i] = diagnose(
+                work.means, work.variances, work.roots[:m], total[0], critical, work.spare
+            )
 
 
 def block_bounds(
@@ -243,12 +252,11 @@ def block_bounds(
     covariances: Floats,
     correlations: Floats,
     alpha: float,
-    judged_together: int = 1,
+    judged: Judged | None = None,
 ) -> Bounds:
     """Bounds for each stream i, whose blocks are the summaries `pool[ids[i]]`, oldest first.
 
-    Id 0 is no block, and `totals[i]` is their merge. Warnings are made rare enough that those of
-    `judged_together` streams can be taken as one.
+    Id 0 is no block, and `totals[i]` is their merge. By default, each has warnings of its own.
     """
     (streams, size), most = covariances.shape, ids.shape[1]
     out, p = Bounds.none(streams, size), math.isqrt(2 * size)
@@ -270,8 +278,7 @@ def block_bounds(
             roots=np.empty(most),
             spare=np.empty((2, most)),
         )
-        table, critical = student_table(alpha), critical_values(p, most, judged_together)
-        _bound(
-            pool, ids, totals, covariances, correlations, ranks, table, critical, scores, work, out
-        )
+        warns, together = judged or Judged(np.ones(streams, np.bool_), 1)
+        tables = student_table(alpha), warns, critical_values(p, most, together)
+        _bound(pool, ids, totals, covariances, correlations, ranks, *tables, scores, work, out)
     return out

@@ -24,6 +24,12 @@ def block_length(n: float, capacity: int) -> int:
     return max(smallest, int(min(math.sqrt(n), n / capacity)))
 
 
+@inner
+def is_full(rows: float, n: float, capacity: int) -> bool:
+    """Whether `rows >= block_length(n, capacity)`, with no root or quotient of n to wait for."""
+    return rows >= block_length(0.0, capacity) and (rows + 1) * max(rows + 1, capacity) > n
+
+
 @inplace
 def close_block(pool: Floats, free: Ints, blocks: Ints, sizes: Floats, gap: Floats) -> None:
     """Close the open block. If that makes one too many, merge the lightest two neighbours."""

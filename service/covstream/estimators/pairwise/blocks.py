@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from covstream.estimators.moments.blocks import block_length
+from covstream.estimators.moments.blocks import block_length, is_full
 from covstream.estimators.moments.fold import MOST_ROWS, note_gaps, note_skipped, note_times
 from covstream.estimators.pairwise.summaries import (
     PAIR,
@@ -95,7 +95,7 @@ def close_blocks(heads: Floats, closed: Floats, however_short: bool) -> None:
     for entry in range(len(heads)):
         head = heads[entry]
         n, place = head[_OPEN], int(head[_CLOSED])
-        if n == 0 or not (however_short or n >= block_length(head[_CLOSED_ROWS], most)):
+        if n == 0 or not (however_short or is_full(n, head[_CLOSED_ROWS], most)):
             continue
         pair, block = head[_OPEN:], closed[entry, place]
         if place == 0:

@@ -7,7 +7,7 @@ import numpy as np
 from covstream.estimators.estimates import Estimates, estimate
 from covstream.estimators.pairwise.summaries import PAIR
 from covstream.kernels.jit import Floats
-from covstream.stats.bounds import Bounds
+from covstream.stats.bounds import Bounds, Judged
 from covstream.stats.summary import diagonals
 
 _ENTRIES_AT_ONCE = 4096  # their blocks are copied, and a wide stream has millions
@@ -32,12 +32,12 @@ def estimate_pairs(parts: Iterable[Floats], n: Floats, p: int, alpha: float | No
     found = np.empty((7 if alpha else 3, len(variance)))
     means, warnings = [], []
     for blocks in _gathered(parts):
-        pool = np.concatenate([np.zeros((1, PAIR)), blocks.reshape(-1, PAIR)])
-        ids = np.arange(1, len(pool)).reshape(blocks.shape[:2]) * (blocks[..., 0] > 0)
-        # Only the p entries on the diagonal can warn.
-        own = estimate(pool, ids, np.zeros((len(ids), PAIR)), 2, alpha, judged_together=p)
+        pool = blocks.reshape(-1, PAIR)
+        ids = (np.arange(len(pool)).reshape(blocks.shape[:2]) * (blocks[..., 0] > 0))[1:]
         chosen = slice(done, done := done + len(ids))
-        on_diagonal, found[0, chosen] = variance[chosen], own.n
+        on_diagonal = variance[chosen]
+        own = estimate(pool, ids, np.zeros((len(ids), PAIR)), 2, alpha, Judged(on_diagonal, p))
+        found[0, chosen] = own.n
         triangles = [own.covariance, own.correlation, *own.bounds[:4]]
         for row, triangle in zip(found[1:], triangles, strict=False):
             row[chosen] = np.where(on_diagonal, triangle[:, 0], triangle[:, 1])
@@ -51,12 +51,15 @@ def estimate_pairs(parts: Iterable[Floats], n: Floats, p: int, alpha: float | No
 
 
 def _gathered(parts: Iterable[Floats]) -> Iterator[Floats]:
-    """The same entries, with those of narrow streams brought together."""
+    """The same entries, with those of narrow streams brought together after a spare one.
+
+    The spare one keeps id 0, which is no block, from the others.
+    """
     waiting, count = [], 0
     for part in parts:
         waiting.append(part)
         if (count := count + len(part)) >= _ENTRIES_AT_ONCE:
-            yield np.concatenate(waiting)
+            yield np.concatenate([part[:1], *waiting])
             waiting, count = [], 0
     if waiting:
-        yield np.concatenate(waiting)
+        yield np.concatenate([part[:1], *waiting])

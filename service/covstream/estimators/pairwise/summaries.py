@@ -79,9 +79,24 @@ def _summarise(scratch: Scratch, count: int, k: int, j: int) -> None:
         store(lanes, part * LANES, 0, LANES, lane)
 
 
+@inner
+def _add_row(pairs: Floats, row: Floats) -> None:
+    """Welford's update: a row is a summary with no spread."""
+    entry = 0
+    for k in range(len(row)):
+        for j in range(k, len(row)):
+            x, y = row[_u(k)], row[_u(j)]
+            if not (math.isnan(x) or math.isnan(y)):
+                _merge(pairs[_u(entry)], 1.0, x, y, 0.0, 0.0, 0.0, 0.0, 0.0)
+            entry += 1
+
+
 @inplace
 def add_rows_to_pairs(pairs: Floats, rows: Floats, scratch: Scratch) -> None:
     """Add each row to the pairs that it has."""
+    if len(rows) == 1:
+        _add_row(pairs, rows[0])
+        return
     p, s = rows.shape[1], scratch.lanes
     for start in range(0, len(rows), BLOCK_ROWS):
         count, entry = min(BLOCK_ROWS, len(rows) - start), 0
