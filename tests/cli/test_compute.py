@@ -1,9 +1,12 @@
 import json
+import os
+import subprocess
 
 import numpy as np
 import pytest
 
 from covstream.cli.main import main
+from tests.support.application import COVSTREAM
 from tests.support.needs import shared_data
 
 TABLE = (
@@ -107,3 +110,14 @@ def test_a_warning_on_the_bounds_is_put_in_words(compute, table):
         "too narrow (dependent: the rows drift or have a long memory) for 'table'"
         in compute(table)[1]
     )
+
+
+def test_names_are_utf_8_whatever_the_locale(tmp_path):
+    path = tmp_path / "readings.csv"
+    lines = [f"2024-01-0{day},{name},{day}\n" for day in (1, 2, 3) for name in ("Zürich", "東京")]
+    path.write_text("".join(["time,city,value\n", *lines]), "utf-8")
+    flags = "--series-column", "city", "--time-column", "time", "--sample", "1d"
+    only_ascii = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    output = subprocess.check_output([*COVSTREAM, "compute", path, *flags], env=only_ascii)
+    snapshot = json.loads(output)
+    assert (snapshot["features"], snapshot["n"]) == (["Zürich", "東京"], 3)

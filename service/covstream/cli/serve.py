@@ -12,7 +12,7 @@ from covstream.cli.interrupts import stop_on_signals
 from covstream.client.condition import SILENT_AFTER_MS
 from covstream.errors import CovstreamError
 from covstream.listener import listening
-from covstream.records.messages import stream_name
+from covstream.records.messages import name_bytes, stream_name
 from covstream.settings import duration_text, milliseconds
 from covstream.web.gauges import Gauges
 from covstream.web.site import HISTORY_MB, Site
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     except ValueError as error:
         raise CovstreamError(f"--silent-after {error}") from None
     prefix, settings = _prefix(args.path_prefix), settings_from(args)
-    patterns = [stream_name(name.encode(errors="surrogateescape")) for name in args.streams]
+    patterns = [stream_name(name_bytes(name)) for name in args.streams]
     stop = stop_on_signals()
     with (
         logging_as_json(settings.log_level),

@@ -16,7 +16,7 @@ from covstream.cli.interrupts import until_interrupted
 from covstream.client.changes import Changes, parse
 from covstream.clock import now_ms
 from covstream.errors import CovstreamError, printable
-from covstream.records.messages import stream_name
+from covstream.records.messages import name_bytes, stream_name
 from covstream.records.wide import whole_json
 from covstream.terminal.board import Board
 from covstream.terminal.detail import plain_line
@@ -32,7 +32,7 @@ class _Choice:
 
     def __init__(self, text: str | None) -> None:
         # A name typed as raw bytes is the same stream as its escaped form.
-        self.text = text and stream_name(text.encode(errors="surrogateescape"))
+        self.text = text and stream_name(name_bytes(text))
         self.named: dict[bytes, None] = {}
         """The keys that have that name."""
 

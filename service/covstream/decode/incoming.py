@@ -14,7 +14,7 @@ from covstream.kernels.key_numbers import distinct
 from covstream.kernels.strings import Strings
 from covstream.records import messages
 from covstream.records.headers import HeaderTable
-from covstream.records.messages import CONTENT_TYPE, Batch, Reason, Rejection
+from covstream.records.messages import CONTENT_TYPE, Batch, Reason, Rejection, name_bytes
 from covstream.settings import Settings
 
 EVENT_TIME = "covstream-event-time"
@@ -45,7 +45,7 @@ class Incoming:
         self.sizes = self.values.sizes()
         self.keys = self.streams = Strings.of(batch.keys)
         if settings.stream:
-            name = settings.stream.encode(errors="surrogateescape")
+            name = name_bytes(settings.stream)
             self.streams = Strings.of([name])[np.zeros(count, np.int64)]
         self.timestamps = np.where(batch.timestamps < 0, now_ms, batch.timestamps)
         self.event_times = np.minimum(self.timestamps, _NO_TIME)

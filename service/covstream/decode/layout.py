@@ -13,6 +13,7 @@ from covstream.decode.json.values import ABSENT, KEEP_ALIVES, Path, field_path, 
 from covstream.decode.times.parser import Times
 from covstream.decode.where import Where
 from covstream.errors import CovstreamError
+from covstream.records.messages import name_bytes
 from covstream.settings import Settings
 
 __all__ = ["RECORD_KEY", "Layout"]
@@ -45,7 +46,7 @@ class Layout:
         self.rows_path = field_path(rows_field) if rows_field else ()
         self.value_fields = [value_field] if series_field else list(features)
         self.paths = [field_path(name) for name in self.value_fields]
-        self.series = {name.encode(errors="surrogateescape"): k for k, name in enumerate(features)}
+        self.series = {name_bytes(name): k for k, name in enumerate(features)}
         self.conditions = Where(where).conditions
         choosing = [*fields_in(series_field), *(field_named(c.field) for c in self.conditions)]
         self.labels = [*fields_in(key_field), *fields_in(time_field), *choosing]

@@ -1,6 +1,5 @@
 """A file's rows once they are read: arrays, which can be cut and joined with no Python a row."""
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from covstream.kernels.jit import Floats, Ints
+from covstream.records.messages import name_bytes
 
 
 class Labels(NamedTuple):
@@ -41,7 +41,7 @@ class Labels(NamedTuple):
 
     def are(self, *names: str) -> NDArray[np.bool_]:
         """Which rows have one of these labels."""
-        wanted = set(map(os.fsencode, names))
+        wanted = set(map(name_bytes, names))
         return np.array([name in wanted for name in self.names])[self.codes]
 
     def tolist(self) -> list[bytes]:

@@ -5,7 +5,6 @@ another. Its event time goes in a header and not in its timestamp: a broker dele
 timestamps, refuses those far ahead of its clock, and takes none from before 1970.
 """
 
-import os
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -20,7 +19,15 @@ from covstream.files.json_writer import Texts, json_objects
 from covstream.kernels.jit import Ints
 from covstream.kernels.strings import Strings
 from covstream.records.columns import RecordColumns
-from covstream.records.messages import CONTENT_TYPE, JSON, Cells, Decoded, Readings, stream_name
+from covstream.records.messages import (
+    CONTENT_TYPE,
+    JSON,
+    Cells,
+    Decoded,
+    Readings,
+    name_bytes,
+    stream_name,
+)
 from covstream.settings import Settings
 
 _VALUES_AT_ONCE = 1 << 16
@@ -34,7 +41,7 @@ def decoded(chunk: Chunk, settings: Settings) -> Decoded:
     times, zeros = _event_times(chunk), np.zeros(len(chunk.rows), np.int64)
     discovers = not settings.features
     if chunk.series:
-        numbers = {os.fsencode(name): k for k, name in enumerate(settings.features)}
+        numbers = {name_bytes(name): k for k, name in enumerate(settings.features)}
         features = (chunk.series.in_use() if discovers else chunk.series).numbered(numbers)
         readings = Readings(keys, features, chunk.rows[:, 0], times, zeros, zeros)
         batch = Decoded.of_readings(readings, len(settings.features))
@@ -42,7 +49,7 @@ def decoded(chunk: Chunk, settings: Settings) -> Decoded:
     if not discovers:
         return Decoded(keys, zeros + 1, times, zeros, zeros, chunk.rows)
     present = np.flatnonzero(~np.isnan(chunk.rows).all(axis=0))
-    names = [os.fsencode(chunk.features[k]) for k in present]
+    names = [name_bytes(chunk.features[k]) for k in present]
     batch = Decoded(keys, zeros + 1, times, zeros, zeros, np.empty((len(keys), 0)))
     return _with_names(batch, Cells.of(chunk.rows[:, present]), names)
 
@@ -87,7 +94,7 @@ def _event_times(chunk: Chunk) -> Ints:
 
 def _as_readings(chunk: Chunk) -> Chunk:
     rows, features = np.nonzero(~np.isnan(chunk.rows))
-    series = Labels(list(map(os.fsencode, chunk.features)), features)
+    series = Labels(list(map(name_bytes, chunk.features)), features)
     return chunk.take(rows)._replace(rows=chunk.rows[rows, features][:, None], series=series)
 
 

@@ -1,6 +1,5 @@
 """Turns the cells of one file into stream IDs, float64 values and event times."""
 
-import os
 import reprlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -24,7 +23,7 @@ from covstream.files.options import FileOptions
 from covstream.files.roles import Roles
 from covstream.files.table import Block, Column, Line, Mask, Plan, stored
 from covstream.kernels.jit import Floats, Ints
-from covstream.records.messages import MAX_KEY_BYTES, Reason
+from covstream.records.messages import MAX_KEY_BYTES, Reason, name_bytes
 from covstream.settings import PREFIX, Settings
 
 _MOST_WATCHED = 16
@@ -79,7 +78,7 @@ class Reader:
             self._leave_out(block, kept, ~block.where(column, condition.matches), "--where")
         series = self._series(block, kept) if roles.series else None
         if self._stream:
-            streams = Labels([os.fsencode(self._stream)], np.zeros(len(kept), np.int64))
+            streams = Labels([name_bytes(self._stream)], np.zeros(len(kept), np.int64))
         else:
             streams = self._labels(block, roles.key, kept, "an empty key")
         rows = self._values(block, kept, series)

@@ -182,6 +182,11 @@ class Decoded:
         return Decoded(readings.keys[:0], none, none, none, none, np.empty((0, p)), readings)
 
 
+def name_bytes(name: str) -> bytes:
+    """A name as UTF-8, whatever the locale, with any bytes that did not decode as they were."""
+    return name.encode(errors="surrogateescape")
+
+
 def stream_name(key: bytes) -> str:
     r"""A key as snapshots name it.
 
@@ -197,7 +202,7 @@ def stream_keys(name: str) -> list[bytes]:
     >>> stream_keys("EWR"), stream_keys("\\xff1")
     ([b'EWR'], [b'\\xff1', b'\xff1'])
     """
-    literal = name.encode(errors="surrogateescape")
+    literal = name_bytes(name)
     unescaped = re.sub(rb"\\x([89a-f][0-9a-f])", lambda m: bytes([int(m[1], 16)]), literal)
     return list(dict.fromkeys([literal, unescaped]))
 
