@@ -26,6 +26,10 @@ def test_it_follows_a_worker_from_nothing_through_an_incident_to_a_wide_stream(a
         rows = random.normal(size=(n, 1)) + 0.2 * random.normal(size=(n, 4))
         app.send(b"pump", [dict(zip("abcd", row, strict=True)) | astray for row in rows.tolist()])
 
+    def band_spans_two_points():
+        send(1)  # the history samples snapshots, and may have passed over all but the last
+        return re.match(r"M(\S+ ){3,}\S+Z", page.locator(".long-run .band").get_attribute("d"))
+
     with Server(app) as server:
         page.goto(server.url)
         expect(page.get_by_text("Start a worker with covstream run")).to_be_visible()
@@ -38,12 +42,10 @@ def test_it_follows_a_worker_from_nothing_through_an_incident_to_a_wide_stream(a
 
         send(100, c=2.0)
         expect(page.get_by_role("heading", name="c is out of line")).to_be_visible()
-        expect(page.locator(".long-run .band")).to_have_attribute(
-            "d", re.compile(r"M(\S+ ){3,}\S+Z")
-        )
         assert server.gauge("incident_open", stream="pump", feature="c") == 1
         send(300)
         expect(page.locator(".alarm")).to_have_count(0)
+        wait_for(band_spans_two_points, "a band over time")
         page.get_by_role("link", name="c out of line").click()
         expect(page.get_by_role("row", name="c out of line")).to_contain_text("Recovered")
         seen = page.locator(".card", has_text="pump: c out of line").locator("td").nth(1)
