@@ -61,8 +61,8 @@ class LocalCluster:
                 stack.callback(node.kill)
 
     def start(self) -> Self:
-        """Start the nodes that are down, and block until they serve. Raises CovstreamError."""
-        start_together([node for node in self.nodes.values() if not node.pid])
+        """Start the nodes that are down, and block until all serve. Raises CovstreamError."""
+        start_together([node for node in self.nodes.values() if not (node.pid and node.serves())])
         return self
 
     def wait(self) -> NoReturn:
