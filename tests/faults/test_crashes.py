@@ -120,14 +120,17 @@ def test_restore_waits_out_an_open_transaction_through_a_rebalance(app, load):
     load.burst(200)
     first = app.start_worker()
     load.check()
-    blocker = app.new_producer(transactional_id=app.id + "-blocker", transaction_timeout_ms=120_000)
+    saved = first.metric("covstream_checkpoint_bytes_total")
+    blocker = app.new_producer(transactional_id=app.id + "-blocker", transaction_timeout_ms=600_000)
     blocker.init_transactions()
     blocker.begin_transaction()
     for partition in range(3):
         blocker.produce(app.topic("checkpoints"), b"never committed", b"junk", partition)
     blocker.flush()
     load.burst(200)
-    load.check()
+    first.wait(lambda: first.metric("covstream_checkpoint_bytes_total") > saved, "a checkpoint")
+    load.burst(200)
+    load.check()  # snapshots go on, though that checkpoint cannot be read back
     first.stop()
 
     app.settings["kafka_max_poll_interval_ms"] = 2000

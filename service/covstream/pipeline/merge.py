@@ -1,7 +1,7 @@
 """The second step: deltas in; snapshots and checkpoints out."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from functools import reduce
 from operator import itemgetter
 
@@ -31,12 +31,12 @@ class Merger:
     def __len__(self) -> int:
         return sum(map(len, self.partitions.values()))
 
-    def live(self) -> list[Partition]:
+    def live(self, but: Container[int] = ()) -> list[Partition]:
         """The partitions whose state is at least as new as any snapshot of it."""
         return [
             partition
             for partition in self.partitions.values()
-            if partition.caught_up and not partition.damaged
+            if partition.caught_up and not partition.damaged and partition.number not in but
         ]
 
     def watermarks(self) -> Watermarks:
@@ -66,18 +66,18 @@ class Merger:
         for _, partition, numbers in heapq.merge(*queues, key=itemgetter(0)):
             yield partition.publish(numbers, now)
 
-    def checkpoint(self, now: int, budget: int) -> None:
+    def checkpoint(self, now: int, budget: int, but: Container[int] = ()) -> None:
         """Write about `budget` bytes of the checkpoints that are due, longest overdue first."""
         for partition in sorted(
-            self.live(), key=lambda partition: partition.rounds.unsaved_since or now
+            self.live(but), key=lambda partition: partition.rounds.unsaved_since or now
         ):
             if budget > 0:
                 budget -= partition.checkpoint(now, budget)
 
-    def expire(self, now: int) -> None:
+    def expire(self, now: int, but: Container[int] = ()) -> None:
         """Remove the streams that have been idle for longer than STREAM_TTL."""
         if ttl := self._settings.stream_ttl:
-            for partition in self.live():
+            for partition in self.live(but):
                 # After an outage, give the input that piled up time to arrive.
                 if now - partition.owned_since >= min(ttl, 60_000):
                     partition.expire(now - ttl, _EXPIRIES_AT_ONCE)

@@ -83,6 +83,11 @@ class Partition:
         return self.position >= self.replay_until and self.inputs.recovered
 
     @property
+    def saving(self) -> bool:
+        """Whether `take` would give records for the checkpoint topic."""
+        return self._decided_more or self.output.counts["checkpoint_bytes"] > 0
+
+    @property
     def nbytes(self) -> int:
         """The memory that the streams' state takes."""
         return self.streams.nbytes + len(self) * KEY_BYTES

@@ -214,8 +214,8 @@ class MergeSide:
         """Checkpoint and expire what is due, within one transaction's budget."""
         if self._waiting_bytes() < _MOST_WAITING_BYTES:
             with self._metrics.stage("checkpoint"):
-                self._merger.checkpoint(now_ms(), _CHECKPOINT_BYTES)
-                self._merger.expire(now_ms())
+                self._merger.checkpoint(now_ms(), _CHECKPOINT_BYTES, but=self._covered)
+                self._merger.expire(now_ms(), but=self._covered)
 
     def prepare_to_leave(self, tps: list[TopicAndPartition]) -> None:
         """Checkpoint these partitions, within one transaction's budget."""
@@ -228,13 +228,14 @@ class MergeSide:
     def prepare_commit(self, membership: Membership) -> PendingCommit | None:
         """What the partitions have put out since the last commit, with their positions.
 
-        A partition's next checkpoints build on its last, so it waits until those are read back.
+        A partition's next checkpoints build on its last, so output that has any waits until those
+        are read back.
         """
         if (credentials := membership.credentials()) is None:
             return None
         taken, output = [], Output()
         for number, partition in self._merger.partitions.items():
-            if number not in self._covered:
+            if not (number in self._covered and partition.saving):
                 own, position = partition.take(), max(partition.position, partition.unseen_from)
                 if own.records or position != self._committed.get(number):
                     taken.append((partition, own, position, partition.progress.replay_from))
@@ -295,5 +296,5 @@ class MergeSide:
             self._covered[number] = covered
             written = outcome.last_offsets[self._app.settings.checkpoint_topic, number]
             self._read_back.expect(number, written)
-        else:
+        elif number not in self._covered:
             self._deletions.delete(number, covered)
